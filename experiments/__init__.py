@@ -1,0 +1,1 @@
+"""absl binaries, one a table or figure, with their protocol and baselines."""

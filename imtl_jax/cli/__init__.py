@@ -1,0 +1,1 @@
+"""The `imtl` command and its report."""

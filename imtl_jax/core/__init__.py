@@ -1,0 +1,1 @@
+"""The model and its solver. Pure JAX: no files, no scikit-learn, no printing."""

@@ -1,0 +1,1 @@
+"""Image readers, label tables, tiling and the simulators. No JAX."""

@@ -1,0 +1,1 @@
+"""The scikit-learn face: input checks, tuning, batching, devices and the model file."""

@@ -1,0 +1,1 @@
+"""The three response-aware variants, trained with optax. Pure JAX."""
