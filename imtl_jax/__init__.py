@@ -8,14 +8,34 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from imtl_jax.core.api import encode as encode
+    from imtl_jax.core.api import fit as fit
+    from imtl_jax.core.api import objective as objective
+    from imtl_jax.core.identifiability import identifiability as identifiability
+    from imtl_jax.core.layers import Layers as Layers
+    from imtl_jax.core.layers import reconstruct as reconstruct
+    from imtl_jax.core.solver import FitResult as FitResult
+    from imtl_jax.core.solver import Status as Status
     from imtl_jax.data.simulation import simulate as simulate
     from imtl_jax.data.simulation import simulate_hidden_signal as simulate_hidden_signal
+    from imtl_jax.estimators.summary import PixelSummaryClassifier as PixelSummaryClassifier
+    from imtl_jax.features.paper import paper_features as paper_features
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "encode": "core.api",
+    "fit": "core.api",
+    "objective": "core.api",
+    "identifiability": "core.identifiability",
+    "Layers": "core.layers",
+    "reconstruct": "core.layers",
+    "FitResult": "core.solver",
+    "Status": "core.solver",
     "simulate": "data.simulation",
     "simulate_hidden_signal": "data.simulation",
+    "PixelSummaryClassifier": "estimators.summary",
+    "paper_features": "features.paper",
 }
 
 __all__ = sorted(_HOMES)

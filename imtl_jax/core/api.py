@@ -1,0 +1,195 @@
+"""`fit`, `encode` and `objective`: their arguments, defaults and checks."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from imtl_jax.core import checks, paper_schedule, solver
+from imtl_jax.core.cohort import Resident
+from imtl_jax.core.encoding import encode_subjects
+from imtl_jax.core.layers import Layers, blank_layers
+from imtl_jax.core.objective import penalised_loss
+from imtl_jax.core.solver import FitResult, Status
+from imtl_jax.core.subjects import prepare
+
+TOL = 1e-4
+MAX_ITER = 200
+
+
+def fit(
+    key: jax.Array,
+    images: ArrayLike,
+    *,
+    rank: int | None = None,
+    penalty: ArrayLike = 1.0,
+    individual: bool = True,
+    observed: ArrayLike | None = None,
+    starts: int = 1,
+    init: Layers | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = MAX_ITER,
+    schedule: Literal["fast", "paper"] = "fast",
+) -> FitResult:
+    """Splits images into layers that the subjects share and a rank-1 layer of each one's own.
+
+    Minimises `Σ ‖X[n, m] - Σ_r w[n, r] B[m, r] - S[n]‖² + penalty Σ <B[m, r]/‖B[m, r]‖, S[n]>²`.
+    Pure: it works under `jit` and `vmap`, and keeps images that are sharded over subjects so.
+
+    Args:
+        key: Seeds the start.
+        images: `(N, M, p_1, ..., p_D)`.
+        rank: The number R of shared layers: by default that of `init`, else 12.
+        penalty: λ, which has no unit. It holds the two kinds of layer apart.
+        individual: False leaves out the individual layers (HOCPD, with a basis a modality).
+        observed: `(N, M)` or the images' shape, false where data are missing.
+        starts: How many starts to run, keeping the lowest objective.
+        init: Layers of these subjects to start from instead.
+        tol: Stop once an iteration lowers the objective by less than this share (1e-4). On the
+            paper's schedule, once the mean squared change of the reconstruction is below it (1e-3).
+        max_iter: The limit on iterations.
+        schedule: "paper" runs Algorithm 1's inner loops to its absolute tolerances.
+
+    Raises:
+        ValueError: For unsuitable shapes or options and, outside `jit`, pixels that are not
+            finite. Under `jit` those give the status `NOT_FINITE`.
+    """
+    x, mask = checks.as_images(images, observed)
+    if schedule not in ("fast", "paper"):
+        raise ValueError(f"schedule must be 'fast' or 'paper', not {schedule!r}")
+    if init is not None:
+        init = checks.as_layers(init, x)
+        if starts != 1 or rank not in (None, init.weights.shape[1]):
+            raise ValueError(
+                f"init is one start of rank {init.weights.shape[1]}, which contradicts "
+                f"rank={rank}, starts={starts}"
+            )
+        rank = init.weights.shape[1]
+        if not individual:
+            init = init._replace(individual=blank_layers(init.bases, len(x)).individual)
+    if tol is None:
+        tol = TOL if schedule == "fast" else paper_schedule.OUTER_TOL
+    result = fit_resident(
+        key,
+        x,
+        mask,
+        init,
+        checks.as_scalar("penalty", penalty, x.dtype),
+        checks.as_scalar("tol", tol, x.dtype),
+        rank=checks.check_count("rank", 12 if rank is None else rank),
+        individual=bool(individual),
+        starts=checks.check_count("starts", starts),
+        max_iter=checks.check_count("max_iter", max_iter),
+        as_printed=schedule == "paper",
+    )
+    if not isinstance(result.status, jax.core.Tracer):
+        checks.explain_failure(int(result.status) != Status.NOT_FINITE, x, mask)
+    return result
+
+
+def encode(
+    bases: Sequence[ArrayLike],
+    images: ArrayLike,
+    *,
+    penalty: ArrayLike = 1.0,
+    individual: bool = True,
+    observed: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = 1000,
+) -> Layers:
+    """The weights and individual layers of new subjects, on bases that stay as they are.
+
+    No subject's result depends on the others. It is differentiable in the bases, the images and
+    the penalty, with memory that does not grow with the iterations.
+
+    Args:
+        bases: D arrays `(M, p_d, R)`.
+        images: `(N, M, p_1, ..., p_D)`.
+        penalty: As in `fit`.
+        individual: As in `fit`.
+        observed: As in `fit`.
+        tol: A subject stops once a step gains less than this share of its own layer's energy.
+            The default is 2e-9 in float32 and 3e-20 in float64.
+        max_iter: The limit on steps. Gradients assume that it was not reached.
+    """
+    x, mask = checks.as_images(images, observed)
+    tol = float(np.finfo(x.dtype).eps) ** 1.25 if tol is None else tol
+    layers = encode_subjects(
+        checks.as_bases(bases, x),
+        x,
+        mask,
+        checks.as_scalar("penalty", penalty, x.dtype),
+        checks.as_scalar("tol", tol, x.dtype),
+        np.int32(checks.check_count("max_iter", max_iter)),
+        individual=bool(individual),
+    )
+    checks.explain_failure(_all_finite(layers), x, mask)
+    return layers
+
+
+def objective(
+    layers: Layers,
+    images: ArrayLike,
+    *,
+    penalty: ArrayLike = 1.0,
+    observed: ArrayLike | None = None,
+) -> jax.Array:
+    """What `fit` minimises. A missing image counts in neither the error nor the penalty."""
+    x, mask = checks.as_images(images, observed)
+    scalar = checks.as_scalar("penalty", penalty, x.dtype)
+    return _objective(checks.as_layers(layers, x), x, mask, scalar)
+
+
+@functools.partial(
+    jax.jit, static_argnames=("rank", "individual", "starts", "max_iter", "as_printed")
+)
+def fit_resident(
+    key: jax.Array,
+    images: jax.Array,
+    observed: jax.Array | None,
+    init: Layers | None,
+    penalty: jax.Array,
+    tol: jax.Array,
+    *,
+    rank: int,
+    individual: bool,
+    starts: int,
+    max_iter: int,
+    as_printed: bool,
+) -> FitResult:
+    """`fit` without its checks: Algorithm 1 as one compiled program."""
+    subjects = prepare(images, observed)
+    cohort = Resident(subjects)
+
+    def iterate(state: solver.State) -> solver.State:
+        if as_printed:
+            return paper_schedule.iterate_as_printed(subjects, state, penalty, tol, individual)
+        return solver.iterate(cohort, state, penalty, tol, individual)
+
+    def run(key: jax.Array) -> FitResult:
+        state = solver.begin(key, cohort, init, rank, individual and not as_printed, max_iter)
+        return solver.finish(cohort, jax.lax.while_loop(solver.running, iterate, state), penalty)
+
+    if starts == 1:
+        return run(key)
+    # One after another, so that memory stays that of one start. The first is that of `starts=1`.
+    keys = jnp.concatenate([key[None], jax.random.split(key, starts - 1)])
+    results = jax.lax.map(run, keys)
+    best = jnp.nanargmin(results.objective)
+    return jax.tree.map(lambda each: each[best], results)
+
+
+@jax.jit
+def _objective(
+    layers: Layers, images: jax.Array, observed: jax.Array | None, penalty: jax.Array
+) -> jax.Array:
+    return penalised_loss(layers, prepare(images, observed), penalty)
+
+
+@jax.jit
+def _all_finite(tree: Any) -> jax.Array:
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()

@@ -1,0 +1,135 @@
+"""Checks on what callers pass to the core. Shapes are always checked, values outside `jit`."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from imtl_jax.core.layers import Factors, Layers
+from imtl_jax.core.numerics import flat
+from imtl_jax.core.subjects import spread
+
+
+def check_shape(shape: Sequence[int]) -> None:
+    """Requires `(N, M, p_1, ..., p_D)` with D >= 2 and nothing empty."""
+    if len(shape) < 4 or 0 in shape:
+        hint = " For one modality, add its axis: images[:, None]." if len(shape) == 3 else ""
+        raise ValueError(
+            "images must have shape (subjects, modalities, p_1, ..., p_D), with at least two "
+            f"spatial modes and no empty axis, but have shape {tuple(shape)}.{hint}"
+        )
+
+
+def check_mask_shape(mask: Sequence[int], images: Sequence[int]) -> None:
+    """Requires `(N, M)` or the images' shape."""
+    if tuple(mask) not in (tuple(images[:2]), tuple(images)):
+        raise ValueError(
+            f"observed must have shape {tuple(images[:2])} or {tuple(images)}, not {tuple(mask)}"
+        )
+
+
+def check_count(name: str, value: Any) -> int:
+    """Requires a whole number from 1 up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)
+
+
+def as_scalar(name: str, value: Any, dtype: Any) -> Any:
+    """A number from 0 up, in the images' type so that no value causes a new compilation."""
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, dtype)
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return np.asarray(value, dtype)
+
+
+def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
+    """Images as float32, or as float64 if they are and JAX allows it; and a boolean mask."""
+    if np.ma.is_masked(images):
+        raise ValueError("pass a masked array as images.data, with observed=~images.mask")
+    if not isinstance(images, jax.Array):
+        images = np.asarray(images)
+    check_shape(images.shape)
+    if images.dtype.kind not in "buif" and images.dtype != jnp.bfloat16:
+        raise ValueError(f"images must hold real numbers, not {images.dtype}")
+    wide = images.dtype.kind == "f" and images.dtype.itemsize >= 8
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    if images.dtype != dtype:
+        with np.errstate(over="ignore"):  # `explain_failure` names the subject.
+            images = images.astype(dtype)
+    if observed is not None:
+        observed = as_mask(observed)
+        check_mask_shape(observed.shape, images.shape)
+        if not isinstance(observed, jax.core.Tracer):
+            check_observed(flat(observed).any(axis=1))
+    return images, observed
+
+
+def as_mask(observed: Any) -> Any:
+    """Booleans, from booleans or zeros and ones."""
+    if not isinstance(observed, jax.Array):
+        observed = np.asarray(observed)
+    if observed.dtype == bool:
+        return observed
+    if not isinstance(observed, jax.core.Tracer) and not ((observed == 0) | (observed == 1)).all():
+        raise ValueError("observed must hold only true and false, or 1 and 0")
+    return observed != 0
+
+
+def check_observed(anything: Any, first: int = 0) -> None:
+    """Requires something observed of each subject `(N,)`, numbered from `first`."""
+    if not anything.all():
+        raise ValueError(f"subject {first + int(anything.argmin())} has nothing observed")
+
+
+def check_finite(finite: Any, dtype: Any, first: int = 0) -> None:
+    """Requires finite observed pixels of each subject `(N,)`, numbered from `first`."""
+    if not finite.all():
+        raise ValueError(
+            f"subject {first + int(finite.argmin())} has a pixel that is NaN, infinite or too "
+            f"large for {np.dtype(dtype)}. Mark missing pixels with observed=."
+        )
+
+
+def explain_failure(ok: jax.Array | bool, images: jax.Array, observed: jax.Array | None) -> None:
+    """Outside `jit`, names the subject to blame for a result that is not finite."""
+    if isinstance(ok, jax.core.Tracer) or ok:
+        return
+    finite = jnp.isfinite(images)
+    if observed is not None:
+        finite |= ~spread(observed, images)
+    check_finite(flat(finite).all(axis=1), images.dtype)
+    raise ValueError(
+        f"the result is not finite: the given layers are not, or pixels as large as "
+        f"{float(jnp.nanmax(jnp.abs(images))):.1e} overflow {images.dtype} and need scaling down"
+    )
+
+
+def as_bases(bases: Sequence[Any], images: jax.Array) -> Factors:
+    """Bases that suit the images, in their type."""
+    shapes = [jnp.shape(basis) for basis in bases]
+    if not shapes or any(len(s) != 3 or s[::2] != shapes[0][::2] for s in shapes):
+        raise ValueError(f"bases must be D arrays of shape (M, p_d, R), not of shapes {shapes}")
+    expected = (shapes[0][0], *(shape[1] for shape in shapes))
+    if images.shape[1:] != expected:
+        raise ValueError(
+            f"the bases are for images of shape {expected}, but these have shape {images.shape[1:]}"
+        )
+    return tuple(jnp.asarray(basis, images.dtype) for basis in bases)
+
+
+def as_layers(layers: Layers, images: jax.Array) -> Layers:
+    """Layers that suit the images, in their type."""
+    bases = as_bases(layers.bases, images)
+    rows = [jnp.asarray(x, images.dtype) for x in (layers.weights, *layers.individual)]
+    expected = [(len(images), size) for size in (bases[0].shape[-1], *images.shape[2:])]
+    if [x.shape for x in rows] != expected:
+        raise ValueError(
+            f"for these images the weights and individual factors must have shapes {expected}, "
+            f"not {[x.shape for x in rows]}. For other subjects' layers, use encode."
+        )
+    return Layers(rows[0], bases, tuple(rows[1:]))

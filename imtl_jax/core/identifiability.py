@@ -1,0 +1,75 @@
+"""Proposition 1: a sufficient condition for the layers to be the only ones that fit."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from imtl_jax.core.layers import Layers
+
+_MAX_SUBSETS = 5000
+
+
+class Identifiability(NamedTuple):
+    """Proposition 1 for each modality: it holds where `Σ_d k_ranks[m, d] >= needed`."""
+
+    holds: np.ndarray  # (M,) bool. False means "not shown", for the condition is only sufficient.
+    k_ranks: np.ndarray  # (M, D)
+    needed: int  # 2R + n + D
+    exact: bool  # False where the search was cut short, which makes a k-rank a lower bound.
+
+
+def identifiability(
+    layers: Layers, *, subjects: Sequence[int] = (0, 1), tol: float = 1e-4
+) -> Identifiability:
+    """Checks Proposition 1 on the bases and the individual layers of n chosen subjects.
+
+    A k-rank is the largest k for which every k columns are independent. Finding it is NP-hard, so
+    the cost is bounded: one SVD of a `(p_d, R + n)` matrix where all columns are independent, as is
+    usual, and never more than 5,000 a matrix. It runs on the host, not under `jit`.
+
+    Args:
+        layers: Fitted layers.
+        subjects: Indices of two or more different subjects.
+        tol: Unit columns count as dependent where their least singular value is below this.
+    """
+    chosen, count = list(subjects), len(layers.weights)
+    if len(set(chosen)) < max(len(chosen), 2) or not all(0 <= n < count for n in chosen):
+        raise ValueError(f"subjects must be two or more different indices below {count}: {chosen}")
+    modalities, _, rank = layers.bases[0].shape
+    found = [
+        [
+            _k_rank(np.hstack([np.asarray(basis)[m], np.asarray(own)[chosen].T]), tol)
+            for basis, own in zip(layers.bases, layers.individual, strict=True)
+        ]
+        for m in range(modalities)
+    ]
+    k_ranks, exact = np.moveaxis(np.array(found, int), -1, 0)
+    needed = 2 * rank + len(chosen) + len(layers.bases)
+    return Identifiability(k_ranks.sum(axis=1) >= needed, k_ranks, needed, bool(exact.all()))
+
+
+def _k_rank(matrix: np.ndarray, tol: float) -> tuple[int, bool]:
+    """The k-rank of `(p, columns)`, or a lower bound on it; and whether it is exact."""
+    lengths = np.linalg.norm(matrix.astype(np.float64), axis=0)
+    if not lengths.all():
+        return 0, True
+    matrix, columns = matrix / lengths, matrix.shape[1]
+
+    def independent(size: int) -> bool:
+        subsets = itertools.combinations(range(columns), size)
+        return all(np.linalg.svd(matrix[:, s], compute_uv=False)[-1] > tol for s in subsets)
+
+    budget, top = _MAX_SUBSETS, min(matrix.shape)
+    if math.comb(columns, top) <= budget:
+        if independent(top):
+            return top, True
+        budget -= math.comb(columns, top)
+        top -= 1
+    for size in range(2, top + 1):
+        budget -= math.comb(columns, size)
+        if budget < 0 or not independent(size):
+            return size - 1, budget >= 0
+    return top, True

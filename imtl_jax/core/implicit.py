@@ -1,0 +1,86 @@
+"""Derivatives of an encoding, by the implicit function theorem.
+
+At a solution the objective's gradient in the subject's own parameters is zero. Differentiating
+that condition takes one linear solve with the Hessian, and nothing from the iterations.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+
+from imtl_jax.core.layers import Factors, Layers, basis_energy, basis_images, individual_energy
+from imtl_jax.core.numerics import contract, einsum, epsilon, power, unit
+from imtl_jax.core.objective import overlap, penalised_loss
+from imtl_jax.core.subjects import Subjects, project
+from imtl_jax.core.updates import weights_normal, weights_target
+
+Point = tuple[jax.Array, Factors]  # One subject's weights and factors, scaled to curvature 1.
+
+
+def with_implicit_gradient(
+    solution: Layers, bases: Factors, subjects: Subjects, penalty: jax.Array
+) -> Layers:
+    """`solution` again, now as a differentiable function of the bases, images and penalty."""
+    energy = jax.lax.stop_gradient(basis_energy(bases).sum(axis=0))
+    lengths = jnp.sqrt(jnp.where(energy == 0, 1, energy))
+    projected = project(subjects.images, basis_images(bases))
+
+    def one(weights: jax.Array, factors: Factors, subject: Subjects, projected: jax.Array) -> Point:
+        size = power(individual_energy(factors), 0.5)
+        size = jnp.where(size == 0, 1, size)
+        batch = jax.tree.map(lambda x: x[None], subject)
+
+        def unscale(point: Point) -> Point:
+            return point[0] * size / lengths, tuple(u * size ** (1 / len(bases)) for u in point[1])
+
+        def loss(point: Point) -> jax.Array:
+            weights, factors = jax.tree.map(lambda x: x[None], unscale(point))
+            layers = Layers(weights, bases, factors)
+            # Trading scale between modes changes nothing, which makes the Hessian singular.
+            # This term is zero at equal lengths, and gives those directions a curvature.
+            first, *rest = (jnp.sum(u * u) for u in point[1])
+            gauge = sum((length - first) ** 2 for length in rest)
+            return _subject_loss(layers, batch, projected[None], penalty) / size / size + gauge
+
+        point = (weights * lengths / size, tuple(unit(factor, axis=0) for factor in factors))
+        return unscale(jax.lax.custom_root(jax.grad(loss), point, lambda _, x: x, _solve_hessian))
+
+    weights, individual = jax.vmap(one)(solution.weights, solution.individual, subjects, projected)
+    return Layers(weights, bases, individual)
+
+
+def _subject_loss(
+    layers: Layers, subject: Subjects, projected: jax.Array, penalty: jax.Array
+) -> jax.Array:
+    """The objective of a batch of one, less a constant. It reads one image, not M."""
+    if subject.pixels is not None:
+        return penalised_loss(layers, subject, penalty)
+    present, weights = subject.present, layers.weights[0]
+    factors = [factor[0] for factor in layers.individual]
+    gram = weights_normal(layers.bases, present).gram.reshape(len(weights), -1)
+    count = subject.images.shape[1] if present is None else present.sum()
+    return (
+        einsum("r,rq,q->", weights, gram, weights)
+        - 2 * jnp.sum(weights * weights_target(layers, projected, present)[0])
+        + count * individual_energy(layers.individual)[0]
+        - 2 * jnp.sum(factors[0] * contract(subject.total[0], factors, skip=0))
+        + penalty * overlap(layers, present)
+    )
+
+
+def _solve_hessian(hessian: Callable[[Any], Any], rhs: Point) -> Point:
+    """Conjugate gradients. A slight ridge keeps blank subjects and tied layers finite."""
+    eps = epsilon(rhs[0])
+
+    def ridged(x: Point) -> Point:
+        return jax.tree.map(lambda hx, x: hx + eps ** (2 / 3) * x, hessian(x), x)
+
+    unknowns = sum(x.size for x in jax.tree.leaves(rhs))
+
+    def solve(matrix: Callable[[Point], Point], b: Point) -> Point:
+        return cg(matrix, b, tol=eps**0.6, maxiter=3 * unknowns)[0]
+
+    return jax.lax.custom_linear_solve(ridged, rhs, solve, symmetric=True)

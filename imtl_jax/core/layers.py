@@ -1,0 +1,67 @@
+"""The model's parameters, and the images that they stand for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from imtl_jax.core.numerics import einsum, flat, outer, product
+
+Factors = tuple[jax.Array, ...]  # one array a spatial mode
+
+
+class Layers(NamedTuple):
+    """Subject n's image in modality m is `Σ_r weights[n, r] B[m, r] + S[n]`.
+
+    `B[m, r]` is the outer product of `bases[d][m, :, r]` over the modes d, and `S[n]` that of
+    `individual[d][n]`.
+    """
+
+    weights: jax.Array  # (N, R)
+    bases: Factors  # D arrays (M, p_d, R)
+    individual: Factors  # D arrays (N, p_d); zero in a model without individual layers
+
+
+def blank_layers(bases: Factors, subjects: int) -> Layers:
+    """Zero weights and individual layers on the given bases."""
+    dtype, rank = bases[0].dtype, bases[0].shape[-1]
+    individual = tuple(jnp.zeros((subjects, basis.shape[1]), dtype) for basis in bases)
+    return Layers(jnp.zeros((subjects, rank), dtype), bases, individual)
+
+
+def basis_images(bases: Sequence[jax.Array]) -> jax.Array:  # (R, M, p_1, ..., p_D)
+    """Every `B[m, r]`: the Khatri-Rao product of the bases."""
+    return outer([jnp.moveaxis(basis, -1, 0) for basis in bases])
+
+
+def population(layers: Layers) -> jax.Array:  # (N, M, p_1, ..., p_D)
+    """The part of each image that the shared layers explain."""
+    shared = basis_images(layers.bases)
+    return einsum("nr,rp->np", layers.weights, flat(shared)).reshape(-1, *shared.shape[1:])
+
+
+@jax.jit
+def reconstruct(layers: Layers) -> jax.Array:
+    """The images `(N, M, p_1, ..., p_D)` that the layers stand for, missing parts included."""
+    return population(layers) + outer(layers.individual)[:, None]
+
+
+def basis_grams(bases: Factors) -> jax.Array:  # (M, R, R)
+    """`<B[m, r], B[m, q]>`."""
+    return product([einsum("mpr,mpq->mrq", basis, basis) for basis in bases])
+
+
+def basis_energy(bases: Factors) -> jax.Array:  # (M, R)
+    """`‖B[m, r]‖²`."""
+    return product([jnp.sum(basis * basis, axis=1) for basis in bases])
+
+
+def individual_energy(individual: Factors) -> jax.Array:  # (...)
+    """`‖S‖²`, the paper's μ², from D arrays `(..., p_d)`."""
+    return product([jnp.sum(factor * factor, axis=-1) for factor in individual])
+
+
+def mode_overlaps(bases: Factors, individual: Factors) -> list[jax.Array]:  # D of (..., M, R)
+    """The terms, one a mode, whose product is `<B[m, r], S>`."""
+    return [einsum("...p,mpr->...mr", s, b) for b, s in zip(bases, individual, strict=True)]
