@@ -149,6 +149,8 @@ class Experiment:
 
     def run(self, settings: Sequence[Setting], methods: Sequence[Method]) -> Results:
         """Runs those of `methods` that --methods names, in each setting, where not yet done."""
+        if not settings:
+            raise ValueError("the flags leave no setting to run")
         methods = [m for m in methods if m.name in map(str.lower, self.flags.methods)]
         settings = list({setting.name: setting for setting in settings}.values())
         done = self._gather(settings)

@@ -78,6 +78,23 @@ def by_metric(results: Results, published: Published | None = None) -> str:
     return "\n\n".join(tables)
 
 
+def paired(
+    results: Results, first: tuple[str, str], second: tuple[str, str], metric: str = "accuracy"
+) -> list[str]:
+    """Compares two (setting, method) pairs on the replications that both have.
+
+    Returns:
+        Cells for the first's mean, the second's, the second's gain, and the count.
+    """
+    a, b = (
+        {r.replication: r.metrics[metric] for r in results.records if r.key[:2] == key}
+        for key in (first, second)
+    )
+    common = sorted(a.keys() & b.keys())
+    x, y = (np.array([side[replication] for replication in common], float) for side in (a, b))
+    return [*map(mean_and_error, (x, y, y - x)), str(len(common))]
+
+
 def _count(results: Results, setting: str, method: str) -> int:
     return sum(record.key[:2] == (setting, method) for record in results.records)
 

@@ -83,6 +83,12 @@ def resplit(image_set: ImageSet, sizes: tuple[int, int, int] = (60, 40, 60)) -> 
     return Setting(image_set.name, draw, image_set.digest)
 
 
+def default_data_dir() -> str:
+    """Returns the folder that `third_party.prepare` fills, or else one beside the checkout."""
+    folders = ("results/data", "../shared/data")
+    return next((name for name in folders if any(Path(name).glob("*.npz"))), folders[0])
+
+
 def load_sets(folder: str | Path, names: Sequence[str] = ()) -> list[ImageSet]:
     """Reads the named sets of a folder, or all of them."""
     paths = {path.stem: path for path in sorted(Path(folder).glob("*.npz"))}

@@ -191,8 +191,11 @@ def _network(architecture: Architecture, parameters: Parameters, maps: jax.Array
 
 
 def _convolve(maps: jax.Array, kernel: jax.Array) -> jax.Array:
-    space = "XYZW"[: maps.ndim - 2]
-    layout = (f"N{space}C", f"{space}IO", f"N{space}C")
-    return jax.lax.conv_general_dilated(
-        maps, kernel, [2] * len(space), "SAME", dimension_numbers=layout, precision="highest"
-    )
+    """Patches times the kernel. On a CPU, `lax.conv` trains up to 18 times more slowly."""
+    sides = maps.shape[1:-1]
+    padded = jnp.pad(maps, [(0, 0), *((side % 2, 1) for side in sides), (0, 0)])
+    taps = [[slice(tap, tap + side, 2) for tap in range(3)] for side in sides]
+    patches = jnp.concatenate([padded[:, *where] for where in itertools.product(*taps)], -1)
+    rows = patches.reshape(-1, patches.shape[-1])
+    product = jnp.dot(rows, kernel.reshape(rows.shape[1], -1), precision="highest")
+    return product.reshape(*patches.shape[:-1], -1)

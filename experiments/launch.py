@@ -1,0 +1,43 @@
+"""Shares an experiment's replications among jobs on this machine, then reports them all.
+
+python -m experiments.launch --jobs=4 simulation -- --replications=100
+"""
+
+import importlib.util
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from absl import app, flags
+
+
+def launch(binary: str, arguments: Sequence[str], jobs: int) -> int:
+    """Runs the shards side by side, and the report if all succeed. Returns the exit status."""
+    module = f"experiments.{binary}"
+    if not binary.isidentifier() or importlib.util.find_spec(module) is None:
+        raise app.UsageError(f"there is no binary {module}")
+    command = [sys.executable, "-m", module, *arguments]
+    shards = [
+        subprocess.Popen([*command, f"--shard={i}", f"--shards={jobs}"], stdout=subprocess.DEVNULL)
+        for i in range(jobs)
+    ]
+    try:
+        failures = [i for i, shard in enumerate(shards) if shard.wait()]
+    finally:
+        for shard in shards:
+            shard.terminate()
+    if failures:
+        print(f"error: shards {failures} failed; the same command resumes", file=sys.stderr)
+        return 1
+    return subprocess.call([*command, "--report_only"])
+
+
+def main(argv: list[str]) -> int:
+    if len(argv) < 2:
+        raise app.UsageError("name a binary, such as simulation")
+    return launch(argv[1], argv[2:], flags.FLAGS.jobs)
+
+
+if __name__ == "__main__":
+    flags.DEFINE_integer("jobs", 2, "Processes to run at once.", lower_bound=1)
+    app.run(main)

@@ -1,0 +1,37 @@
+"""The paper's Table 1: every method on its simulation, beside the published values."""
+
+from absl import flags
+
+from experiments import methods, plots, published, tables, tasks
+from experiments.protocol import Experiment
+
+_PAPER_SIDE = 64
+
+EXPERIMENT = Experiment(
+    "simulation",
+    methods=methods.TABLE,
+    optional_methods=["dinov2", "imtl_stacked"],
+    replications=100,
+    scope=["sizes"],
+)
+SIZES = EXPERIMENT.define_numbers(
+    "sizes", [60, 100], "Subjects in each of the training, validation and test sets.", minimum=10
+)
+SIDE = flags.DEFINE_integer(
+    "side", _PAPER_SIDE, "Of an image, in pixels.", lower_bound=8, flag_values=EXPERIMENT.flags
+)
+
+
+def main() -> None:
+    settings = [tasks.simulated(f"N={n}", n, size=SIDE.value) for n in SIZES()]
+    results = EXPERIMENT.run(settings, methods.ALL)
+    theirs = published.TABLE_1 if SIDE.value == _PAPER_SIDE else None
+    EXPERIMENT.publish(
+        "Test results: the mean (and standard deviation) over replications.\n\n"
+        + tables.by_metric(results, theirs)
+    )
+    plots.boxes(EXPERIMENT.output_dir / "simulation.png", results, theirs)
+
+
+if __name__ == "__main__":
+    EXPERIMENT.launch(main)
