@@ -1,0 +1,77 @@
+"""What every reader gives, and the checks they share."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+MAX_IMAGE_BYTES = 2 * 2**30
+COLOURS = ("red", "green", "blue")
+
+
+class Stored(NamedTuple):
+    """An array as its file holds it."""
+
+    pixels: np.ndarray
+    axes: str  # A letter an axis: C, T, Z, Y, X, or ? where the file does not say.
+    channels: tuple[str, ...] | None = None
+
+
+class Refusal(ValueError):
+    """A cause that is already in the user's words, unlike a decoder's own errors."""
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Turns whatever a decoder raises on a bad file into an error that names the file."""
+    try:
+        yield
+    except Refusal as error:
+        raise ValueError(f"{path}: {error}") from None
+    except Exception as error:  # Decoders raise anything from zlib.error to KeyError.
+        if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
+            raise type(error)(f"cannot read {path}: {error.strerror or error}") from None
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise ValueError(f"{path}: the file is damaged or cut short ({cause})") from error
+
+
+def check_header(shape: Sequence[int], dtype: DTypeLike, limit: int = MAX_IMAGE_BYTES) -> None:
+    """Refuses an array that is too large or not of real numbers, before it is read."""
+    dtype = np.dtype(dtype)
+    check_real(dtype)
+    size = math.prod(map(int, shape)) * dtype.itemsize
+    if size > limit:
+        raise Refusal(
+            f"its header claims {describe_shape(shape)} values of {dtype.name}, "
+            f"{size / 2**30:,.1f} GiB; the limit is {limit / 2**30:g} GiB"
+        )
+
+
+def check_real(dtype: np.dtype) -> None:
+    if dtype.kind not in "buif":
+        raise Refusal(f"it holds values of type {dtype}, not real numbers")
+
+
+def choose_variable(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:
+    """The variable asked for, or else the only one with two or more dimensions."""
+    if variable is not None:
+        if variable not in shapes:
+            raise Refusal(f"it has no numeric array {variable!r}, only {', '.join(shapes)}")
+        return variable
+    images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= 2]
+    if not images:
+        raise Refusal("it holds no numeric array of two or more dimensions")
+    if len(images) > 1:
+        raise Refusal(
+            f"it holds several arrays ({', '.join(images)}); "
+            f"choose one with --variable {images[0]} (in Python, variable={images[0]!r})"
+        )
+    return images[0]
+
+
+def describe_shape(shape: Sequence[int]) -> str:
+    return "x".join(map(str, shape))
