@@ -15,6 +15,7 @@ A binary is a list of settings, a list of methods and a report:
 """
 
 import json
+import logging
 import math
 import sys
 import time
@@ -135,6 +136,7 @@ class Experiment:
             if len(argv) > 1:
                 raise app.UsageError(f"unexpected argument {argv[1]!r}")
             self.flags.mark_as_parsed()
+            logging.getLogger("jax").setLevel(logging.WARNING)  # Not its search for devices.
             try:
                 main()
             except (ValueError, OSError, ImportError) as error:
