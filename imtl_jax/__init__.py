@@ -16,9 +16,16 @@ if TYPE_CHECKING:
     from imtl_jax.core.layers import reconstruct as reconstruct
     from imtl_jax.core.solver import FitResult as FitResult
     from imtl_jax.core.solver import Status as Status
+    from imtl_jax.data.images import read_image as read_image
     from imtl_jax.data.simulation import simulate as simulate
     from imtl_jax.data.simulation import simulate_hidden_signal as simulate_hidden_signal
+    from imtl_jax.data.stack import ImageFiles as ImageFiles
+    from imtl_jax.estimators.classifier import IMTLClassifier as IMTLClassifier
+    from imtl_jax.estimators.model_file import load as load
+    from imtl_jax.estimators.model_file import save as save
+    from imtl_jax.estimators.regressor import IMTLRegressor as IMTLRegressor
     from imtl_jax.estimators.summary import PixelSummaryClassifier as PixelSummaryClassifier
+    from imtl_jax.estimators.transformer import IMTLTransformer as IMTLTransformer
     from imtl_jax.features.paper import paper_features as paper_features
 
 __version__ = "0.1.0"
@@ -32,9 +39,16 @@ _HOMES = {
     "reconstruct": "core.layers",
     "FitResult": "core.solver",
     "Status": "core.solver",
+    "read_image": "data.images",
     "simulate": "data.simulation",
     "simulate_hidden_signal": "data.simulation",
+    "ImageFiles": "data.stack",
+    "IMTLClassifier": "estimators.classifier",
+    "load": "estimators.model_file",
+    "save": "estimators.model_file",
+    "IMTLRegressor": "estimators.regressor",
     "PixelSummaryClassifier": "estimators.summary",
+    "IMTLTransformer": "estimators.transformer",
     "paper_features": "features.paper",
 }
 

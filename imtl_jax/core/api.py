@@ -17,6 +17,7 @@ from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.solver import FitResult, Status
 from imtl_jax.core.subjects import prepare
 
+RANK = 12
 TOL = 1e-4
 MAX_ITER = 200
 
@@ -80,7 +81,7 @@ def fit(
         init,
         checks.as_scalar("penalty", penalty, x.dtype),
         checks.as_scalar("tol", tol, x.dtype),
-        rank=checks.check_count("rank", 12 if rank is None else rank),
+        rank=checks.check_count("rank", RANK if rank is None else rank),
         individual=bool(individual),
         starts=checks.check_count("starts", starts),
         max_iter=checks.check_count("max_iter", max_iter),
@@ -176,11 +177,14 @@ def fit_resident(
 
     if starts == 1:
         return run(key)
-    # One after another, so that memory stays that of one start. The first is that of `starts=1`.
-    keys = jnp.concatenate([key[None], jax.random.split(key, starts - 1)])
-    results = jax.lax.map(run, keys)
+    results = jax.lax.map(run, start_keys(key, starts))  # In turn, to save memory.
     best = jnp.nanargmin(results.objective)
     return jax.tree.map(lambda each: each[best], results)
+
+
+def start_keys(key: jax.Array, starts: int) -> jax.Array:
+    """A key for each start. The first is `key` itself, so that more starts never do worse."""
+    return jnp.concatenate([key[None], jax.random.split(key, starts - 1)])
 
 
 @jax.jit

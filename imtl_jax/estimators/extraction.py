@@ -1,0 +1,125 @@
+"""From images to features, with everything that was learned without labels."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from imtl_jax.core.encoding import encode_subjects
+from imtl_jax.core.layers import Factors, Layers, population
+from imtl_jax.core.subjects import prepare
+from imtl_jax.estimators.decomposition import Settings
+from imtl_jax.estimators.inputs import Images
+from imtl_jax.estimators.placement import Placement, fetch
+from imtl_jax.features.descriptors import Calibration, calibrate, describe, descriptor_table
+from imtl_jax.features.paper import paper_feature_table, paper_features
+
+FEATURES = ("descriptors", "paper")
+
+# Batches have one size whatever N is, so that one compilation serves every call.
+_BATCH, _BATCH_BYTES = 16, 2**22
+_COPIES = 24  # Working memory for features, in units of one subject's images.
+_SAMPLE, _SAMPLE_COPIES = 64, 6  # Subjects that calibrate the descriptors.
+
+# The individual factors converge slowly, and only the paper's features use them.
+_ENCODING_TOL = 1e-6
+_ENCODING_STEPS = {"descriptors": 10, "paper": 300}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Extractor:
+    """The bases, and the descriptors' calibration; that is None for the paper's features."""
+
+    bases: Factors
+    penalty: float
+    calibration: Calibration | None
+    steps: int
+    individual: bool = dataclasses.field(metadata={"static": True})
+
+    def table(self, modalities: Sequence[str] | None) -> list[tuple[str, str]]:
+        """Each feature's name and group."""
+        count, _, rank = self.bases[0].shape
+        if self.calibration is None:
+            return paper_feature_table(rank, [basis.shape[1] for basis in self.bases])
+        names = modalities or [f"modality {m + 1}" for m in range(count)]
+        return descriptor_table(names, len(self.bases), rank)
+
+    def over(self, placement: Placement, function: Callable[..., Any], *rows: np.ndarray) -> Any:
+        """Runs one of this module's functions of a batch over all subjects."""
+        return placement.map(function, batch_size(placement), "describing", self, *rows)
+
+
+def batch_size(placement: Placement) -> int:
+    """Subjects a device in each batch of features."""
+    most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)
+    return max(1, min(most, placement.affordable(_COPIES)))
+
+
+def fit_extractor(
+    placement: Placement, bases: Factors, settings: Settings, features: str
+) -> Extractor:
+    """Calibrates the descriptors, if they are wanted, on evenly spaced training subjects."""
+    extractor = Extractor(
+        bases, settings.penalty, None, _ENCODING_STEPS[features], settings.individual
+    )
+    if features == "paper":
+        return extractor
+    count = len(placement.images)
+    wanted = min(count, _SAMPLE, placement.affordable(_SAMPLE_COPIES))
+    images, observed = placement.gather(np.linspace(0, count - 1, wanted).round().astype(int))
+    layers = encode_all(extractor, Placement(Images(images, observed), None, None, False))
+    return dataclasses.replace(extractor, calibration=fetch(calibrate(images, layers, observed)))
+
+
+def encode_all(extractor: Extractor, placement: Placement) -> Layers:
+    """Every subject's layers, as NumPy arrays."""
+    weights, individual = extractor.over(placement, _own_layers)
+    return Layers(weights, extractor.bases, individual)
+
+
+def encode_batch(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Layers:
+    """A batch's layers. Training and new subjects alike get theirs here."""
+    return encode_subjects(
+        extractor.bases,
+        images,
+        observed,
+        jax.numpy.float32(extractor.penalty),
+        np.float32(_ENCODING_TOL),
+        jax.numpy.int32(extractor.steps),
+        individual=extractor.individual,
+    )
+
+
+def extract(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> jax.Array:
+    """A batch's features `(n, F)`."""
+    layers = encode_batch(extractor, images, observed)
+    if extractor.calibration is None:
+        return paper_features(layers)
+    return describe(extractor.calibration, images, layers, observed)
+
+
+def explain(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None, slopes: jax.Array
+) -> jax.Array:
+    """A batch's evidence maps, from its score's gradient `(n, F)` in the features."""
+    return _gradient_times_residual(extractor, images, observed, slopes)
+
+
+@jax.jit
+def _gradient_times_residual(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None, slopes: jax.Array
+) -> jax.Array:
+    """To first order, what the score would lose if a pixel held only the shared layers."""
+    images = prepare(images, observed).images
+    gradient = jax.grad(lambda x: (extract(extractor, x, observed) * slopes).sum())(images)
+    return (gradient * (images - population(encode_batch(extractor, images, observed)))).sum(axis=1)
+
+
+def _own_layers(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None
+) -> tuple[jax.Array, Factors]:
+    layers = encode_batch(extractor, images, observed)
+    return layers.weights, layers.individual

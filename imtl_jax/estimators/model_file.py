@@ -1,0 +1,100 @@
+"""The model file: all that prediction needs, as arrays and JSON. Opening one runs no code.
+
+A record's name and fields here are part of the format. So is the meaning of each descriptor.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from imtl_jax.estimators.archive import read_archive, write_archive
+from imtl_jax.estimators.base import LayerEstimator, check_modalities
+from imtl_jax.estimators.classifier import IMTLClassifier
+from imtl_jax.estimators.extraction import Extractor
+from imtl_jax.estimators.heads import KernelHead, LinearHead, OwnHead, Scaling
+from imtl_jax.estimators.predictor import LayerPredictor
+from imtl_jax.estimators.regressor import IMTLRegressor
+from imtl_jax.estimators.transformer import IMTLTransformer
+from imtl_jax.features.descriptors import Calibration
+
+_FORMAT, _VERSION = "imtl model", 1
+
+_ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
+_RECORDS: dict[str, Callable] = {
+    kind.__name__: kind for kind in (Calibration, Scaling, LinearHead, KernelHead)
+}
+_OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
+
+
+def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
+    """Writes a fitted estimator, with its `metadata_`, atomically."""
+    if type(model) not in _ESTIMATORS.values():
+        raise ValueError(f"only {', '.join(_ESTIMATORS)} can be saved, not {type(model).__name__}")
+    check_is_fitted(model)
+    if isinstance(getattr(model, "_head", None), OwnHead):
+        raise ValueError("a head of your own is code, which a model file cannot hold: use pickle")
+    options = {k: v for k, v in model.get_params(deep=False).items() if k not in _OF_THE_MACHINE}
+    if isinstance(options["random_state"], np.random.RandomState | np.random.Generator):
+        options["random_state"] = None
+    content: dict[str, Any] = {
+        "estimator": type(model).__name__,
+        "options": options,
+        "extractor": vars(model._extractor),
+        "modalities": model.modalities_,
+        "history": model.history_,
+        "converged": model.converged_,
+        "metadata": model.metadata_,
+    }
+    if isinstance(model, LayerPredictor):
+        content["head"] = model._head
+        content["tuning"] = model.tuning_
+        content["importances"] = model.feature_importances_
+    if isinstance(model, IMTLClassifier):
+        classes = model.classes_
+        content["classes"] = classes.tolist() if classes.dtype == object else classes
+    write_archive(path, _FORMAT, _VERSION, content)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The estimator that `save` wrote. It predicts exactly as that one did."""
+    content = read_archive(path, _FORMAT, _VERSION, _RECORDS)
+    try:
+        model = _rebuild(content)
+        _check_consistent(model)
+    except Exception as error:  # An edited file can fail in any way once its parts are used.
+        raise ValueError(f"{path} is damaged: its parts do not fit together ({error!r})") from error
+    return model
+
+
+def _rebuild(content: dict[str, Any]) -> Any:
+    model = _ESTIMATORS[content["estimator"]](**content["options"])
+    model._extractor = Extractor(**content["extractor"])
+    model.modalities_ = check_modalities(content["modalities"], model.image_shape_[0])
+    model.history_ = content["history"]
+    model.converged_ = content["converged"]
+    model.metadata_ = dict(content["metadata"])
+    if isinstance(model, LayerPredictor):
+        model._head = content["head"]
+        model.tuning_ = content["tuning"]
+        model.feature_importances_ = content["importances"]
+    if isinstance(model, IMTLClassifier):
+        classes = content["classes"]
+        model.classes_ = np.array(classes, object) if isinstance(classes, list) else classes
+    return model
+
+
+def _check_consistent(model: Any) -> None:
+    """Checks that the arrays are finite and that their shapes agree, without compiling."""
+    extractor, head = model._extractor, getattr(model, "_head", None)
+    if not all(np.isfinite(x).all() for x in jax.tree.leaves((extractor, head))):
+        raise ValueError("a value is not finite")
+    if len(extractor.bases) < 2 or len({basis.shape[::2] for basis in extractor.bases}) != 1:
+        raise ValueError("the bases differ in shape")
+    if head is not None:
+        outputs = head.outputs(np.zeros((1, len(extractor.table(None)))))
+        if outputs.shape != (1, len(getattr(model, "classes_", [0]))):
+            raise ValueError("the head does not give an output for each class")

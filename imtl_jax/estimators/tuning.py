@@ -1,0 +1,93 @@
+"""Held-out subjects, from a validation set or from folds, and the score that ranks candidates."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
+
+from imtl_jax.estimators.heads import Head
+
+_FOLDS = 5
+
+Fold = tuple[np.ndarray, np.ndarray]  # indices to train on, and to test on
+
+
+class Problem(NamedTuple):
+    """What a head learns from. Targets are class numbers, or the response if `classes` is 0."""
+
+    features: np.ndarray  # (N, F)
+    targets: np.ndarray  # (N,)
+    classes: int
+    validation: tuple[np.ndarray, np.ndarray] | None  # features and targets
+    folds: list[Fold] | None  # where there is no validation set
+
+    def trials(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """Features and targets to train on, then features and targets held out."""
+        if self.validation is not None:
+            yield self.features, self.targets, *self.validation
+        for train, test in self.folds or []:
+            yield self.features[train], self.targets[train], self.features[test], self.targets[test]
+
+    def held_out(self, predict: Callable[..., np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """`predict(features, targets, new_features)` over all trials, and the true targets."""
+        pairs = [(predict(*trial[:3]), trial[3]) for trial in self.trials()]
+        return np.concatenate([p for p, _ in pairs]), np.concatenate([t for _, t in pairs])
+
+
+class Score(NamedTuple):
+    """How well held-out subjects were predicted. The best has the lowest `rank`."""
+
+    score: float  # balanced accuracy, or R²
+    loss: float  # Brier score with classes weighted equally, or mean squared error
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return -round(self.score, 9), self.loss
+
+
+class Tuned(NamedTuple):
+    """A head trained on all training subjects, and the candidates that it was chosen from."""
+
+    head: Head
+    score: Score
+    table: list[dict[str, Any]]  # A row a candidate: its settings, "score" and "loss".
+
+
+def score(predicted: np.ndarray, targets: np.ndarray, classes: int) -> Score:
+    """Scores probabilities `(N, classes)` or responses `(N, 1)`."""
+    if not classes:
+        loss = float(np.mean((predicted[:, 0] - targets) ** 2))
+        return Score(1 - loss / float(targets.var()) if targets.var() else 0.0, loss)
+    weights = 1 / np.bincount(targets)[targets]
+    errors = np.sum((predicted - np.eye(classes)[targets]) ** 2, axis=1) / 2
+    right = predicted.argmax(axis=1) == targets
+    return Score(*(float(np.average(x, weights=weights)) for x in (right, errors)))
+
+
+def make_folds(targets: np.ndarray, classes: int, groups: Any, seed: int) -> list[Fold]:
+    """Up to five folds that keep groups whole and train on every class.
+
+    Where the groups allow none, such as one group a class, it warns and divides them.
+    """
+    subjects = np.arange(len(targets))
+    if groups is not None:
+        if folds := _folds(targets, classes, np.unique(groups, return_inverse=True)[1], seed):
+            return folds
+        warnings.warn(
+            "a class lies in a single group, or there is only one, so tuning divides the groups "
+            "and its scores may flatter; give more groups, or a validation set",
+            stacklevel=3,
+        )
+    return _folds(targets, classes, subjects, seed)
+
+
+def _folds(targets: np.ndarray, classes: int, units: np.ndarray, seed: int) -> list[Fold]:
+    members = [targets == c for c in range(classes)] or [np.ones(len(targets), bool)]
+    count = min(_FOLDS, *(len(np.unique(units[each])) for each in members))
+    if count < 2:
+        return []
+    kind = StratifiedGroupKFold if classes else GroupKFold
+    folds = kind(count, shuffle=True, random_state=seed).split(targets, targets, units)
+    return [(a, b) for a, b in folds if len(b) and all(each[a].any() for each in members)]
