@@ -50,14 +50,15 @@ def read_study(data: Sequence[Path], reading: Reading) -> Study:
     for path in data:
         if not path.exists():
             raise FileNotFoundError(f"there is no file or folder {path}")
-    study = _from_set(data[0], reading) if _is_one_set(data) else _from_files(data, reading)
-    if (expected := reading.expected_modalities) is not None:
-        study = _with_modalities(study, expected, data[0], rename=False)
-    return study
+    if len(data) == 1 and sets.is_set(data[0]):
+        return _as_expected(_from_set(data[0], reading), data[0], reading)
+    return _as_expected(_from_files(_list_files(data, reading), reading), data[0], reading)
 
 
-def _is_one_set(data: Sequence[Path]) -> bool:
-    return len(data) == 1 and sets.is_set(data[0])
+def read_subject(files: Sequence[Path], reading: Reading) -> Study:
+    """A study of one subject, from one file or from one file a modality."""
+    table = Table([str(files[0])], [files if files[1:] else files[0]], None, None, None)
+    return _as_expected(_from_files(table, reading), files[0], reading)
 
 
 def _from_set(path: Path, reading: Reading) -> Study:
@@ -88,8 +89,7 @@ def _from_set(path: Path, reading: Reading) -> Study:
     return study._replace(labels=labels, groups=groups, response="label", positive=positive)
 
 
-def _from_files(data: Sequence[Path], reading: Reading) -> Study:
-    table = _list_files(data, reading)
+def _from_files(table: Table, reading: Reading) -> Study:
     labels = None if table.labels is None else parse_labels(table.labels, reading.task)
     groups = None if table.groups is None else parse_groups(table.groups)
     subjects = Subjects(
@@ -137,6 +137,11 @@ def _list_files(data: Sequence[Path], reading: Reading) -> Table:
     if reading.label or reading.group:
         raise ValueError(f"--label and --group name a table's columns, and {first} is no table")
     return folders.read_class_folders(first)
+
+
+def _as_expected(study: Study, source: Path, reading: Reading) -> Study:
+    expected = reading.expected_modalities
+    return study if expected is None else _with_modalities(study, expected, source, rename=False)
 
 
 def _with_modalities(study: Study, wanted: Sequence[str], source: Path, rename: bool) -> Study:

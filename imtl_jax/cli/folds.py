@@ -1,0 +1,81 @@
+"""Folds that keep groups whole, and what a reader of their scores should be warned of."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
+
+_FEW_GROUPS = 10
+_ATTEMPTS = 20
+
+
+class Folds(NamedTuple):
+    tests: list[np.ndarray]  # Each subject's index is in exactly one.
+    groups: np.ndarray | None  # (N,) the units that were kept whole
+    warnings: list[str]
+
+
+def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: int) -> Folds:
+    """At most `most` folds, such that every class is in every fold's training subjects."""
+    check_labels(labels)
+    regression = labels.dtype.kind == "f"
+    warnings = []
+    if groups is None:
+        warnings.append(
+            "no groups were given, so images of one patient, well or slide could lie on both "
+            "sides of a split and flatter the scores; if there are such, add a 'group' column"
+        )
+    else:
+        groups, warnings = _usable_groups(labels, groups)
+    units = np.arange(len(labels)) if groups is None else groups
+    if regression:
+        splitter = GroupKFold(min(most, len(np.unique(units))), shuffle=True, random_state=seed)
+        return Folds([test for _, test in splitter.split(labels, groups=units)], groups, warnings)
+    classes = np.unique(labels)
+    count = min(most, *(len(np.unique(units[labels == name])) for name in classes))
+    for attempt in range(_ATTEMPTS):
+        stratified = StratifiedGroupKFold(count, shuffle=True, random_state=seed + attempt)
+        splits = list(stratified.split(labels, labels, units))
+        if all(len(test) and np.isin(classes, labels[train]).all() for train, test in splits):
+            return Folds([test for _, test in splits], groups, warnings)
+    raise ValueError("found no way to hold out whole groups and still train on every class")
+
+
+def check_labels(labels: np.ndarray) -> None:
+    values, counts = np.unique(labels, return_counts=True)
+    if len(values) < 2:
+        raise ValueError(f"every label is {values[0]}, so there is nothing to learn")
+    if labels.dtype.kind != "f" and counts.min() < 2:
+        raise ValueError(
+            f"the class {str(values[counts.argmin()])!r} has only one image, and needs two or more"
+        )
+
+
+def _usable_groups(labels: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Breaks up a group only where it holds a whole class, as nothing else could be held out."""
+    names, units = np.unique(groups, return_inverse=True)
+    regression = labels.dtype.kind == "f"
+    if len(names) == 1:
+        warning = (
+            f"every image is in the group {str(names[0])!r}, which had to lie on both sides of "
+            "the splits: the scores say nothing of other groups"
+        )
+        return np.arange(len(units)), [warning]
+    warnings, usable = [], units.copy()
+    for name in [] if regression else np.unique(labels):
+        if len(own := np.unique(units[labels == name])) == 1:
+            members = np.flatnonzero(units == own[0])
+            usable[members] = len(names) + members
+            warnings.append(
+                f"the labels follow a single group: all of the class {str(name)!r} is in "
+                f"{str(names[own[0]])!r}, which had to lie on both sides of the splits; the "
+                "scores cannot tell the class from anything else that marks that group"
+            )
+    if not warnings and len(names) < _FEW_GROUPS:
+        pure = all(len(np.unique(labels[units == unit])) == 1 for unit in range(len(names)))
+        cause = ", each with a single label, so a group's quirk can pass for a finding and"
+        warnings.append(
+            f"there are only {len(names)} groups{cause if pure else ', so'} the intervals may be "
+            "too narrow"
+        )
+    return usable, warnings

@@ -1,0 +1,70 @@
+"""The entry point: results go to standard output, and a mistake gets one line on standard error."""
+
+import contextlib
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+
+from imtl_jax.cli.arguments import parse_arguments
+
+_log = logging.getLogger("imtl_jax")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command. Returns 0, 1 for bad input, or 130 if interrupted; bad usage exits with 2."""
+    arguments = parse_arguments(argv)
+    with _one_line_messages():
+        try:
+            # Imported only now, so that --help and usage errors do not wait for JAX.
+            importlib.import_module(f"imtl_jax.cli.{arguments.command}").run(arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # As under `| head`. Python would complain again on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (ValueError, OSError) as error:
+            _log.error("%s", error)
+            return 1
+        except MemoryError:
+            _log.error("out of memory; lower --memory, or cut the images with --tile or --size")
+            return 1
+        except KeyboardInterrupt:
+            _log.error("interrupted")
+            return 130
+    return 0
+
+
+class _OneLine(logging.Handler):
+    """Prints each distinct message once, clear of any progress bar."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        text = " ".join(record.getMessage().splitlines())
+        line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in f"imtl: {level}{text}")
+        if line not in self._said:
+            self._said.add(line)
+            tqdm.write(line, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _one_line_messages() -> Iterator[None]:
+    handler, level, propagate = _OneLine(), _log.level, _log.propagate
+    _log.addHandler(handler)
+    _log.setLevel(logging.INFO)
+    _log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
+            yield
+    finally:
+        _log.removeHandler(handler)
+        _log.setLevel(level)
+        _log.propagate = propagate

@@ -1,0 +1,134 @@
+"""One self-contained HTML page of held-out scores, and of what the model learned."""
+
+import base64
+import io
+import logging
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from imtl_jax import __version__, plots
+from imtl_jax.cli.assessment import Assessment, verdict
+from imtl_jax.cli.inputs import Preparation, describe
+from imtl_jax.cli.models import describe_model
+from imtl_jax.data.atomic import atomic_write
+from imtl_jax.data.dataset import Dataset
+
+_EXAMPLES = 4  # At most, of the successes and again of the mistakes.
+_MEANINGS = {
+    "accuracy": "the share predicted correctly",
+    "balanced accuracy": "the same, with every class counted equally",
+    "sensitivity": "the share of the positive class that was found",
+    "specificity": "the share of the other class that was cleared",
+    "AUC": "how well the probabilities rank; 0.5 is chance",
+    "R²": "the share of variance explained; 0 is the mean's",
+    "mean absolute error": "in the response's unit",
+    "root mean square error": "the same, with large errors weighing more",
+}
+_log = logging.getLogger(__name__)
+
+
+class _Example(NamedTuple):
+    name: str
+    truth: str
+    prediction: str
+    picture: str
+
+
+def write_report(
+    path: Path,
+    title: str,
+    dataset: Dataset,
+    preparation: Preparation,
+    assessment: Assessment,
+    saved: Any = None,
+) -> None:
+    """Describes the `saved` model, or else the first fold's. Examples are always held out."""
+    model = assessment.models[0] if saved is None else saved
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    successes, mistakes = _choose_examples(assessment)
+    page = pages.get_template("report.html").render(
+        title=title,
+        version=__version__,
+        data=describe(dataset, preparation).split("; "),
+        assessment=assessment,
+        verdict=verdict(assessment),
+        meanings=_MEANINGS,
+        preparation=preparation,
+        classes=getattr(model, "classes_", None),
+        is_saved=saved is not None,
+        settings=describe_model(model),
+        plots={name: _embed(plot) for name, plot in _plots(model, assessment, preparation).items()},
+        successes=[_example(assessment, n, preparation) for n in successes],
+        mistakes=[_example(assessment, n, preparation) for n in mistakes],
+    )
+    with atomic_write(path) as file:
+        file.write(page.encode(errors="backslashreplace"))
+    _log.info("wrote the report %s", path)
+
+
+def _plots(model: Any, assessment: Assessment, preparation: Preparation) -> dict[str, Figure]:
+    labels, outputs = np.asarray(assessment.dataset.labels), assessment.outputs
+    figures = {
+        "tuning": plots.tuning(model),
+        "convergence": plots.convergence(model),
+        "layers": plots.population_layers(model),
+        "features": plots.features(model, positive=preparation.positive),
+    }
+    if not hasattr(model, "classes_"):
+        return figures | {"predicted": plots.predicted(labels, outputs[:, 0])}
+    return figures | {
+        "roc": plots.roc(labels, outputs, model.classes_, positive=preparation.positive),
+        "confusion": plots.confusion(labels, model.classes_[outputs.argmax(axis=1)]),
+    }
+
+
+def _choose_examples(assessment: Assessment) -> tuple[list[int], list[int]]:
+    """The surest success of each class (or half of the responses), and the worst mistakes."""
+    labels, outputs = np.asarray(assessment.dataset.labels), assessment.outputs
+    if labels.dtype.kind == "f":
+        kinds, loss = labels > np.median(labels), np.abs(outputs[:, 0] - labels)
+        wrong = loss > np.median(loss)
+    else:
+        kinds = np.searchsorted(assessment.models[0].classes_, labels)
+        loss, wrong = -outputs[np.arange(len(kinds)), kinds], outputs.argmax(axis=1) != kinds
+    order = np.argsort(loss, kind="stable")
+    right = order[~wrong[order]]
+    firsts = np.unique(kinds[right], return_index=True)[1]
+    return right[firsts][:_EXAMPLES].tolist(), order[wrong[order]][::-1][:_EXAMPLES].tolist()
+
+
+def _example(assessment: Assessment, n: int, preparation: Preparation) -> _Example:
+    dataset, model = assessment.dataset, assessment.models[assessment.folds[n]]
+    label, output = np.asarray(dataset.labels)[n], assessment.outputs[n]
+    if hasattr(model, "classes_"):
+        truth = str(label)
+        prediction = f"{model.classes_[output.argmax()]}, with probability {output.max():.2f}"
+    else:
+        truth, prediction = f"{label:.4g}", f"{output[0]:.4g}"
+    model.set_params(devices=None)  # The other processes, if there are any, take no part in this.
+    observed = None if dataset.observed is None else dataset.observed[n]
+    figure = plots.subject(
+        model, dataset.images[n], observed=observed, positive=preparation.positive
+    )
+    name = f"a tile of {dataset.paths[n]}" if preparation.tiled else str(dataset.paths[n])
+    return _Example(name, truth, prediction, _embed(figure))
+
+
+def _embed(figure: Figure) -> str:
+    """An SVG as a data address. Its text stays text, so the browser's fonts draw any script."""
+    buffer = io.BytesIO()
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "imtl"}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="svg", transparent=True, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,17 @@
+"""The report's plots. Each returns a Matplotlib `Figure`, and none touches pyplot's state."""
+
+from imtl_jax.plots.fitting import convergence, features, tuning
+from imtl_jax.plots.images import heatmap, population_layers, subject
+from imtl_jax.plots.predictions import confusion, predicted, roc
+
+__all__ = [
+    "confusion",
+    "convergence",
+    "features",
+    "heatmap",
+    "population_layers",
+    "predicted",
+    "roc",
+    "subject",
+    "tuning",
+]

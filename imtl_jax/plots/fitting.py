@@ -1,0 +1,94 @@
+"""Plots of how a fitted estimator came to be, and of what it relies on."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from imtl_jax.plots.style import BLUE, GREY, RED, chart, plain
+
+_MOST_BARS = 12
+_MOST_CURVES = 6
+_RESULTS = ("score", "loss", "weight")  # A row of `tuning_` holds these beside its settings.
+
+
+def features(model: Any, *, positive: object = None) -> Figure:
+    """The twelve features that move the prediction most, by name.
+
+    Args:
+        model: A fitted classifier or regressor.
+        positive: Of two classes, the one whose features are red. By default, the second.
+    """
+    values, classes = np.asarray(model.feature_importances_), list(getattr(model, "classes_", []))
+    sides = ["a lower response", "a higher response"]
+    if len(classes) == 2:
+        if positive == classes[0]:
+            values, classes = -values, classes[::-1]
+        sides = [plain(name, 24) for name in classes]
+    top = np.argsort(-np.abs(values), kind="stable")[: min(_MOST_BARS, np.count_nonzero(values))]
+    figure, axes = chart(9.6, 1.0 + 0.24 * len(top))
+    axes.barh(
+        range(len(top)), values[top], 0.7, color=[RED if v > 0 else BLUE for v in values[top]]
+    )
+    axes.set_yticks(range(len(top)), [plain(n, 70) for n in model.get_feature_names_out()[top]])
+    axes.invert_yaxis()
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.spines["left"].set_visible(False)
+    axes.tick_params(axis="y", length=0)
+    label = "effect of a rise by one standard deviation"
+    if len(classes) <= 2:
+        label += f"\n← towards {sides[0]}      towards {sides[1]} →"
+    axes.set_xlabel(label, fontsize=9)
+    return figure
+
+
+def convergence(model: Any) -> Figure:
+    """The decomposition's objective by iteration, as a share of its first value."""
+    history = np.asarray(model.history_, float)
+    figure, axes = chart(xlabel="iteration", ylabel="objective, relative to the start")
+    axes.plot(history / (history[0] or 1), color=BLUE, marker="." if len(history) < 60 else None)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    return figure
+
+
+def tuning(model: Any) -> Figure:
+    """The score of each candidate in `tuning_`: curves over the head's strength, or else a list."""
+    figure, axes = chart()
+    measure = "balanced accuracy" if hasattr(model, "classes_") else "R²"
+    if all(row.get("C") is not None for row in model.tuning_):
+        _curves(axes, model.tuning_)
+        axes.set(xscale="log", xlabel="C (larger is less penalised)", ylabel=measure)
+    else:
+        rows = sorted(model.tuning_, key=lambda row: -row["score"])[:_MOST_BARS]
+        axes.plot([row["score"] for row in rows], range(len(rows)), "o", color=BLUE)
+        axes.set_yticks(range(len(rows)), _titles(rows, _RESULTS), fontsize=8)
+        axes.set(xlabel=measure, ylim=(len(rows) - 0.5, -0.5))
+        axes.grid(axis="y", color="#e8ebee")
+    return figure
+
+
+def _curves(axes: Axes, rows: list[dict[str, Any]]) -> None:
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for title, row in zip(_titles(rows, (*_RESULTS, "C")), rows, strict=True):
+        curves.setdefault(title, []).append((row["C"], row["score"]))
+    best = sorted(curves, key=lambda title: -max(score for _, score in curves[title]))
+    for title in best[:_MOST_CURVES]:
+        axes.plot(*np.transpose(curves[title]), marker=".", label=title)
+    axes.legend(frameon=False, fontsize=8)
+
+
+def _titles(rows: list[dict[str, Any]], skipped: tuple[str, ...]) -> list[str]:
+    """Names each row by the settings in which the rows differ, or by all if they differ in none."""
+    keys = list(dict.fromkeys(key for row in rows for key in row if key not in skipped))
+    keys = [key for key in keys if len({row.get(key) for row in rows}) > 1] or keys
+
+    def word(key: str, value: Any) -> str:
+        return value if isinstance(value, str) else f"{key} {value:.3g}"
+
+    return [
+        plain(", ".join(word(key, row[key]) for key in keys if row.get(key) is not None), 40)
+        for row in rows
+    ]

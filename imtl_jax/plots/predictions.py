@@ -1,0 +1,62 @@
+"""Plots of predictions against the truth. Give them held-out subjects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from sklearn import metrics
+
+from imtl_jax.plots.style import BLUE, GREY, INK, chart, plain
+
+
+def roc(
+    labels: ArrayLike, probabilities: ArrayLike, classes: Sequence, *, positive: object = None
+) -> Figure:
+    """The ROC curve of the positive class, or of each of three or more classes against the rest.
+
+    Args:
+        labels: (N,) true classes.
+        probabilities: (N, classes), from `predict_proba`.
+        classes: The model's `classes_`.
+        positive: Of two classes, the one to detect. By default, the second.
+    """
+    labels, probabilities, names = np.asarray(labels), np.asarray(probabilities), list(classes)
+    shown = names if len(names) > 2 else [names[1] if positive is None else positive]
+    figure, axes = chart(xlabel="1 − specificity", ylabel="sensitivity", aspect="equal")
+    axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", linewidth=1)
+    curves, titles = [], []
+    for name in shown:
+        false, true, _ = metrics.roc_curve(labels == name, probabilities[:, names.index(name)])
+        curves += axes.plot(false, true, color=BLUE if len(shown) == 1 else None, linewidth=2)
+        titles.append(f"{plain(name, 20)} (AUC {metrics.auc(false, true):.3f})")
+    axes.legend(curves, titles, loc="lower right", frameon=False, fontsize=9)
+    return figure
+
+
+def confusion(labels: ArrayLike, predictions: ArrayLike) -> Figure:
+    """Counts by true and predicted class, shaded by their share of the true class."""
+    classes = np.union1d(labels, predictions)
+    counts = metrics.confusion_matrix(labels, predictions, labels=classes)
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    figure, axes = chart(xlabel="predicted", ylabel="true")
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1.1, interpolation="none")
+    names, crowded = [plain(name, 18) for name in classes], len(classes) > 2
+    turned: dict = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(len(names)), names, **turned if crowded else {})
+    axes.set_yticks(range(len(names)), names)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    for (row, column), count in np.ndenumerate(counts):
+        colour, size = "white" if shares[row, column] > 0.6 else INK, max(6, 16 - len(classes))
+        axes.text(column, row, str(count), ha="center", va="center", color=colour, fontsize=size)
+    return figure
+
+
+def predicted(responses: ArrayLike, predictions: ArrayLike) -> Figure:
+    """A regression's predictions against the true responses."""
+    figure, axes = chart(xlabel="true", ylabel="predicted")
+    axes.scatter(responses, predictions, s=18, color=BLUE, alpha=0.65, linewidths=0)
+    middle = float(np.mean(np.asarray(responses)))
+    axes.axline((middle, middle), slope=1, color=GREY, linestyle=":", linewidth=1)
+    return figure
