@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from imtl_jax.data.simulation import simulate as simulate
     from imtl_jax.data.simulation import simulate_hidden_signal as simulate_hidden_signal
     from imtl_jax.data.stack import ImageFiles as ImageFiles
+    from imtl_jax.estimators.blend_classifier import BlendClassifier as BlendClassifier
     from imtl_jax.estimators.classifier import IMTLClassifier as IMTLClassifier
     from imtl_jax.estimators.model_file import load as load
     from imtl_jax.estimators.model_file import save as save
@@ -43,6 +44,7 @@ _HOMES = {
     "simulate": "data.simulation",
     "simulate_hidden_signal": "data.simulation",
     "ImageFiles": "data.stack",
+    "BlendClassifier": "estimators.blend_classifier",
     "IMTLClassifier": "estimators.classifier",
     "load": "estimators.model_file",
     "save": "estimators.model_file",

@@ -7,107 +7,80 @@ to weight the members and to calibrate.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
+from imtl_jax.estimators.heads import LinearHead, Scaling, predictions
 from imtl_jax.estimators.members import PENALTIES, Sample, balance, fit_members, member_names
+from imtl_jax.estimators.tuning import Fold, Problem, Tuned, score
 
-CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
+_CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
 _FOLDS = 5
 _TEMPER = 0.25  # Members are weighted by this power of their likelihood; 1 would nearly pick one.
 
-Folds = Sequence[tuple[np.ndarray, np.ndarray]]
+
+class ClippedHead(LinearHead):
+    """A linear model on clipped features. Slopes ignore the clip, so wild features count too."""
+
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        return _standardise(self.scaling, features) @ self.coef + self.intercept
 
 
-class Blend(NamedTuple):
-    """A linear model on standardised, clipped features. K is the classes, or 1 in regression."""
+def tune_blend(problem: Problem, blocks: Sequence[str]) -> Tuned:
+    """Fits the head, given each feature's group. Classes count equally, whatever their sizes.
 
-    centre: np.ndarray  # (F,)
-    gain: np.ndarray  # (F,), one over the standard deviation; 0 for a constant feature
-    coef: np.ndarray  # (F, K)
-    intercept: np.ndarray  # (K,)
-
-
-class Member(NamedTuple):
-    """How one member of the blend fared."""
-
-    name: str
-    score: float  # The share of the held-out targets' variance that it explains.
-    weight: float  # These sum to 1.
-
-
-def blend_scores(blend: Blend, features: np.ndarray) -> np.ndarray:
-    """`(N, F)` -> `(N, K)`: logits, whose softmax is the probabilities, or else the prediction."""
-    return _standardise(features, blend.centre, blend.gain) @ blend.coef + blend.intercept
-
-
-def fit_blend(
-    features: np.ndarray,
-    targets: np.ndarray,
-    *,
-    classes: int,
-    blocks: Sequence[str],
-    validation: tuple[np.ndarray, np.ndarray] | None = None,
-    folds: Folds | None = None,
-) -> tuple[Blend, list[Member]]:
-    """Fits the head. Every class counts equally, however few its subjects.
-
-    Args:
-        features: `(N, F)`, of the training subjects.
-        targets: `(N,)`, classes from 0 or else numbers.
-        classes: How many there are; 0 for regression.
-        blocks: The group of each feature.
-        validation: Features and targets of further subjects.
-        folds: Pairs of fitted and held-out training subjects; by default five stratified ones.
-
-    Returns:
-        The model, and its members from the heaviest down.
+    The table has a row for each member, from the heaviest down.
     """
-    features = np.asarray(features, float)
-    centre, spread = features.mean(0), features.std(0)
-    varies = spread > 1e-6 * np.abs(centre)
-    gain = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-    training, groups = len(features), np.asarray(blocks)
-    if validation is not None:
-        features = np.concatenate([features, validation[0]])
-        targets = np.concatenate([targets, validation[1]])
-    y = np.eye(classes)[targets] if classes else np.asarray(targets, float)[:, None]
-    everyone = Sample(_standardise(features, centre, gain), y, np.arange(len(y)) < training)
+    features, targets, classes = problem.features, problem.targets, problem.classes
+    scaling, training, groups = Scaling.of(features), len(features), np.asarray(blocks)
+    if problem.validation is not None:
+        features = np.concatenate([features, problem.validation[0]])
+        targets = np.concatenate([targets, problem.validation[1]])
+    y = np.eye(classes)[targets] if classes else targets[:, None].astype(float)
+    level = balance(y) @ y
+    everyone = Sample(_standardise(scaling, features), y, np.arange(len(y)) < training)
 
-    guesses, truths = [], []
-    for kept, held in _extend(folds, np.asarray(targets), training):
+    folds, guesses = _extend(problem.folds, targets, training), []
+    for kept, unseen in folds:
         coefs, intercepts = fit_members(everyone.take(kept), groups)
-        guesses.append(everyone.features[held] @ coefs + intercepts[:, None])
-        truths.append(y[held])
-    guess, truth = np.concatenate(guesses, 1), np.concatenate(truths)  # (members, n, K), (n, K)
+        guesses.append(everyone.features[unseen] @ coefs + (intercepts - level)[:, None])
+    held = np.concatenate([unseen for _, unseen in folds])
+    guess, truth = np.concatenate(guesses, 1), y[held]  # (members · penalties, n, K), (n, K)
 
-    level = balance(truth) @ truth
-    guess -= level
     slopes, explained = _judge(guess, truth - level, balance(truth))
     weights = softmax(-_TEMPER * len(truth) / 2 * np.log(1 - explained + 1e-12))
-    mixture = weights * slopes
-    calibrate = _fit_logits if classes else _fit_line
-    slope, shift = calibrate(np.tensordot(mixture, guess, 1), truth)
+    blended = np.tensordot(weights * slopes, guess, 1)
+    slope, shift = (_fit_logits if classes else _fit_line)(blended, truth)
 
     coefs, intercepts = fit_members(everyone, groups)
-    coef = slope * np.tensordot(mixture, coefs, 1)
-    blend = Blend(centre, gain, coef, slope * mixture @ (intercepts - level) + shift)
-    scores, shares = (x.reshape(-1, len(PENALTIES)) for x in (explained, weights))
-    table = map(Member, member_names(groups), scores.max(1).tolist(), shares.sum(1).tolist())
-    return blend, sorted(table, key=lambda member: -member.weight)
+    mixture = slope * weights * slopes
+    head = ClippedHead(
+        scaling, np.tensordot(mixture, coefs, 1), mixture @ (intercepts - level) + shift
+    )
+
+    shown = held >= (0 if problem.validation is None else training)  # As other heads are scored.
+    table = []
+    for name, own in zip(
+        member_names(groups), np.arange(len(guess)).reshape(-1, len(PENALTIES)), strict=True
+    ):
+        best = own[explained[own].argmax()]
+        alone = level + slopes[best] * guess[best, shown]
+        result = score(alone.clip(0, 1) if classes else alone, targets[held[shown]], classes)
+        table.append({"member": name, **result._asdict(), "weight": float(weights[own].sum())})
+    overall = score(predictions(slope * blended[shown] + shift), targets[held[shown]], classes)
+    return Tuned(head, overall, sorted(table, key=lambda row: -row["weight"]))
 
 
-def _standardise(features: np.ndarray, centre: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    return np.clip((features - centre) * gain, -CLIP, CLIP)
+def _standardise(scaling: Scaling, features: np.ndarray) -> np.ndarray:
+    return scaling.apply(features).clip(-_CLIP, _CLIP)
 
 
-def _extend(folds: Folds | None, targets: np.ndarray, training: int) -> Folds:
+def _extend(folds: list[Fold] | None, targets: np.ndarray, training: int) -> list[Fold]:
     """Deals the validation subjects, which follow the training ones, out among the folds."""
 
-    def deal(subjects: np.ndarray, count: int) -> Folds:
+    def deal(subjects: np.ndarray, count: int) -> list[Fold]:
         ranked = subjects[np.argsort(targets[subjects], kind="stable")]
         return [(np.setdiff1d(subjects, ranked[k::count]), ranked[k::count]) for k in range(count)]
 

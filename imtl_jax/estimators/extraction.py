@@ -13,7 +13,14 @@ from imtl_jax.core.subjects import prepare
 from imtl_jax.estimators.decomposition import Settings
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement, fetch
-from imtl_jax.features.descriptors import Calibration, calibrate, describe, descriptor_table
+from imtl_jax.features.descriptors import (
+    Calibration,
+    calibrate,
+    describe,
+    descriptor_table,
+    learn_typical,
+)
+from imtl_jax.features.evidence import evidence
 from imtl_jax.features.paper import paper_feature_table, paper_features
 
 FEATURES = ("descriptors", "paper")
@@ -70,8 +77,11 @@ def fit_extractor(
     count = len(placement.images)
     wanted = min(count, _SAMPLE, placement.affordable(_SAMPLE_COPIES))
     images, observed = placement.gather(np.linspace(0, count - 1, wanted).round().astype(int))
-    layers = encode_all(extractor, Placement(Images(images, observed), None, None, False))
-    return dataclasses.replace(extractor, calibration=fetch(calibrate(images, layers, observed)))
+    sample = Placement(Images(images, observed), None, None, False)
+    calibration = fetch(calibrate(images, encode_all(extractor, sample), observed))
+    described = dataclasses.replace(extractor, calibration=calibration).over(sample, extract)
+    calibration = fetch(learn_typical(calibration, described, observed))
+    return dataclasses.replace(extractor, calibration=calibration)
 
 
 def encode_all(extractor: Extractor, placement: Placement) -> Layers:
@@ -105,7 +115,10 @@ def explain(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None, slopes: jax.Array
 ) -> jax.Array:
     """A batch's evidence maps, from its score's gradient `(n, F)` in the features."""
-    return _gradient_times_residual(extractor, images, observed, slopes)
+    if extractor.calibration is None:
+        return _gradient_times_residual(extractor, images, observed, slopes)
+    layers = encode_batch(extractor, images, observed)
+    return evidence(extractor.calibration, images, layers, slopes, observed)
 
 
 @jax.jit

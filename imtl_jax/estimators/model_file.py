@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.estimators.archive import read_archive, write_archive
 from imtl_jax.estimators.base import LayerEstimator, check_modalities
+from imtl_jax.estimators.blend import ClippedHead
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.extraction import Extractor
 from imtl_jax.estimators.heads import KernelHead, LinearHead, OwnHead, Scaling
@@ -25,7 +26,7 @@ _FORMAT, _VERSION = "imtl model", 1
 
 _ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
 _RECORDS: dict[str, Callable] = {
-    kind.__name__: kind for kind in (Calibration, Scaling, LinearHead, KernelHead)
+    kind.__name__: kind for kind in (Calibration, Scaling, LinearHead, ClippedHead, KernelHead)
 }
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
 

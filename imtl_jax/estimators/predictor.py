@@ -9,6 +9,7 @@ import numpy as np
 
 from imtl_jax.core.api import MAX_ITER, RANK, TOL
 from imtl_jax.estimators.base import LayerEstimator, check_modalities, features_of
+from imtl_jax.estimators.blend import tune_blend
 from imtl_jax.estimators.decomposition import Decomposer, Decomposition, Settings
 from imtl_jax.estimators.extraction import Extractor, explain, fit_extractor
 from imtl_jax.estimators.head_search import HEADS, tune_head
@@ -117,8 +118,9 @@ class LayerPredictor(LayerEstimator):
                 held_out[1],
             )
             problem = Problem(features, targets, classes, validation, folds)
+            blocks = [group for _, group in extractor.table(None)]
             for kind in kinds:
-                tuned = tune_head(kind, problem)
+                tuned = tune_blend(problem, blocks) if kind == "blend" else tune_head(kind, problem)
                 name = kind if isinstance(kind, str) else type(kind).__name__
                 chosen = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
                 table += [chosen | row for row in tuned.table]
@@ -169,7 +171,7 @@ class LayerPredictor(LayerEstimator):
         for kind in kinds:
             if kind not in ("auto", *HEADS) and not hasattr(kind, "fit"):
                 raise ValueError(f"head must be 'auto', one of {HEADS} or an estimator: {kind!r}")
-        auto = "l1" if self.features == "paper" else "l2"
+        auto = "l1" if self.features == "paper" else "blend"
         return [auto if kind == "auto" else kind for kind in kinds]
 
     def _labels(self, y: np.ndarray) -> np.ndarray | None:
