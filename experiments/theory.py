@@ -71,6 +71,8 @@ def main() -> None:
                     samples = _samples(results, points, error)
                     plots.errorbar(axes, list(points), samples, title, f"C{colour}")
                 axes.set(xlabel=label, title=theorem, yscale="log")
+                axes.yaxis.set_major_formatter("{x:g}")
+                axes.yaxis.set_minor_formatter("")
                 plots.log_ticks(axes, list(points))
             row[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
