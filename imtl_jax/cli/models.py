@@ -9,6 +9,7 @@ import imtl_jax as imtl
 from imtl_jax.cli.inputs import estimator_bytes
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.dataset import Dataset
+from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
 
 _SETTINGS = ("rank", "penalty", "features", "head", "supervision")
 
@@ -40,7 +41,7 @@ def train(model: Any, dataset: Dataset) -> Any:
 
 def train_pixel_summary(dataset: Dataset) -> Any:
     regression = np.asarray(dataset.labels).dtype.kind == "f"
-    model = imtl.PixelSummaryRegressor() if regression else imtl.PixelSummaryClassifier()
+    model = PixelSummaryRegressor() if regression else PixelSummaryClassifier()
     return model.fit(
         dataset.images, dataset.labels, groups=dataset.groups, observed=dataset.observed
     )

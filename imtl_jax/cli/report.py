@@ -65,6 +65,7 @@ def write_report(
         meanings=_MEANINGS,
         preparation=preparation,
         classes=getattr(model, "classes_", None),
+        model=model,
         is_saved=saved is not None,
         settings=describe_model(model),
         plots={name: _embed(plot) for name, plot in _plots(model, assessment, preparation).items()},

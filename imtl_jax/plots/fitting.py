@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from imtl_jax.plots.style import BLUE, GREY, RED, chart, plain
@@ -28,19 +29,21 @@ def features(model: Any, *, positive: object = None) -> Figure:
             values, classes = -values, classes[::-1]
         sides = [plain(name, 24) for name in classes]
     top = np.argsort(-np.abs(values), kind="stable")[: min(_MOST_BARS, np.count_nonzero(values))]
-    figure, axes = chart(9.6, 1.0 + 0.24 * len(top))
+    figure, axes = chart(10.2, 1.0 + 0.24 * len(top))
     axes.barh(
         range(len(top)), values[top], 0.7, color=[RED if v > 0 else BLUE for v in values[top]]
     )
-    axes.set_yticks(range(len(top)), [plain(n, 70) for n in model.get_feature_names_out()[top]])
+    axes.set_yticks(range(len(top)), [plain(n, 105) for n in model.get_feature_names_out()[top]])
     axes.invert_yaxis()
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)
-    label = "effect of a rise by one standard deviation"
+    axes.set_xlabel("effect of a rise by one standard deviation", fontsize=9)
     if len(classes) <= 2:
-        label += f"\n← towards {sides[0]}      towards {sides[1]} →"
-    axes.set_xlabel(label, fontsize=9)
+        keys = [
+            Patch(color=c, label=f"towards {s}") for c, s in zip((BLUE, RED), sides, strict=True)
+        ]
+        figure.legend(handles=keys, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from imtl_jax.plots.style import GREY, SIGNED, panels, plain
+from imtl_jax.plots.style import SIGNED, panels, plain
 
 _MOST_MODALITIES = 6
 _MOST_LAYERS = 12
@@ -32,13 +33,14 @@ def population_layers(model: Any) -> Figure:
         strongest = np.abs(depth).argmax(axis=1, keepdims=True)
         layers *= np.take_along_axis(depth, strongest, axis=1)[:, 0, :, None, None]
     count, rank = layers.shape[:2]
-    figure, grid = panels(count, rank, side=min(1.5, 9.2 / rank), margin=0.4)
+    figure, grid = panels(count, rank, min(1.5, 9.6 / rank), layers.shape[2:])
     for r in range(rank):
         grid[0, r].set_title(f"layer {r + 1}", fontsize=9)
+        reach = np.percentile(np.abs(layers[:, r]), 99, axis=(1, 2)).max()
         for m in range(count):
-            _show_signed(grid[m, r], layers[m, r], np.abs(layers[:, r]).max())
-    for axes, name in zip(grid[:, 0], _modalities(model), strict=True):
-        axes.set_ylabel(name, fontsize=8 if rank > 8 else 9)
+            _show_signed(grid[m, r], layers[m, r], reach)
+    for axes, name in zip(grid[:, 0], _modalities(model, 12 if rank > 8 else 20), strict=True):
+        axes.set_ylabel(name, fontsize=7.5 if rank > 8 else 9)
     return figure
 
 
@@ -61,7 +63,7 @@ def subject(
         evidence = -evidence
     own = functools.reduce(np.multiply.outer, [np.asarray(s)[0] for s in layers.individual])
     strength = np.abs(evidence).sum(axis=(-2, -1))
-    at = tuple(map(int, np.unravel_index(strength.argmax(), strength.shape)))
+    at: Any = tuple(map(int, np.unravel_index(strength.argmax(), strength.shape)))
     *depths, rows, columns = map(np.asarray, layers.bases)
     weights = np.ones((len(image), 1)) * np.asarray(layers.weights)
     for depth, index in zip(depths, at, strict=True):
@@ -71,27 +73,44 @@ def subject(
         seen = seen[0].reshape(seen.shape[1:] + (1,) * (batch.ndim - seen.ndim))
         image = np.where(seen, image, np.nan)
 
-    names = _modalities(model)
-    figure, grid = panels(2, len(names) + 1, side=1.45, margin=0.2)
-    for m, name in enumerate(names):
-        low, high = _range(image[m, *at] if np.isfinite(image[m, *at]).any() else shared[m])
-        _show(grid[0, m], image[m, *at], cmap="gray", vmin=low, vmax=high)
-        _show(grid[1, m], shared[m], cmap="gray", vmin=low, vmax=high)
-        grid[0, m].set_title(name, fontsize=9)
-        if not np.isfinite(image[m]).any():
-            grid[0, m].annotate(
-                "missing", (0.5, 0.5), xycoords="axes fraction", ha="center", color=GREY
-            )
     where = f", slice {', '.join(str(index + 1) for index in at)}" if at else ""
-    grid[0, 0].set_ylabel(f"image{where}", fontsize=9)
-    grid[1, 0].set_ylabel("population layers", fontsize=9)
-    for axes, title, values in (
-        (grid[0, -1], "evidence", evidence),
-        (grid[1, -1], "individual layer", own),
-    ):
-        _show_signed(axes, values[at], np.abs(values).max())
-        axes.set_ylabel(title, fontsize=9)
-        axes.yaxis.set_label_position("right")
+    return _draw_subject(
+        _modalities(model, 20), where, image[:, *at], shared, own[at], evidence[at]
+    )
+
+
+def _draw_subject(
+    names: list[str],
+    where: str,
+    image: np.ndarray,  # (M, p, q), NaN where unobserved
+    shared: np.ndarray,  # (M, p, q)
+    own: np.ndarray,  # (p, q)
+    evidence: np.ndarray,  # (p, q)
+) -> Figure:
+    figure, grid = panels(3, len(names) + 1, 1.5, own.shape)
+    for m, name in enumerate(names):
+        present = np.isfinite(image[m]).any()
+        limits, remainder = _range(image[m] if present else shared[m]), image[m] - shared[m]
+        _show(grid[0, m], image[m], cmap="gray", clim=limits)
+        _show(grid[1, m], shared[m], cmap="gray", clim=limits)
+        _show(grid[2, m], remainder, cmap="gray", clim=_range(remainder))
+        grid[0, m].set_title(name, fontsize=9)
+        if not present:
+            grid[0, m].annotate("missing", (0.5, 0.5), xycoords="axes fraction", ha="center")
+    evidence = _shrink(evidence, _PANEL_PIXELS)
+    reach = np.percentile(np.abs(evidence), 99.9) or 1.0
+    tint = colormaps[SIGNED](0.5 + 0.35 * np.sign(evidence))[..., :3]
+    opacity = np.minimum(np.abs(evidence) / reach, 1)[..., None]
+    grey = _composite(image, _PANEL_PIXELS)[..., None]
+    grid[0, -1].imshow(opacity * tint + (1 - opacity) * grey, interpolation="none")
+    _show_signed(grid[1, -1], own, np.abs(own).max())
+    _show_signed(grid[2, -1], evidence, reach)
+    left = (f"image{where}", "population layers", "remainder")
+    right = ("evidence, overlaid", "individual layer", "evidence")
+    for row, first, last in zip(grid, left, right, strict=True):
+        row[0].set_ylabel(first, fontsize=9)
+        row[-1].set_ylabel(last, fontsize=9)
+        row[-1].yaxis.set_label_position("right")
     return figure
 
 
@@ -117,13 +136,13 @@ def heatmap(
     count = min(depth, _MOST_SLICES)
     slices = (2 * np.arange(count) + 1) * depth // (2 * count)
     low, high = limits or (np.nanmin(maps), np.nanmax(maps))
-    figure, grid = panels(len(maps), count, side=6.5 if len(maps) == count == 1 else 3.2, margin=1)
+    figure, grid = panels(len(maps), count, 6.5 if len(maps) == count == 1 else 3.2, maps.shape[2:])
+    figure.set_layout_engine("compressed")
     for column, z in enumerate(slices):
-        planes = [_shrink(plane[z], _OVERLAY_PIXELS) for plane in image]
-        scaled = [np.nan_to_num(np.interp(plane, _range(plane), (0, 1))) for plane in planes]
+        grey = _composite(image[:, z], _OVERLAY_PIXELS)
         extent = (0, image.shape[3], image.shape[2], 0)
         for row, axes in enumerate(grid[:, column]):
-            axes.imshow(np.mean(scaled, axis=0), cmap="gray", extent=extent)
+            axes.imshow(grey, cmap="gray", extent=extent)
             values = _shrink(maps[row, z], _OVERLAY_PIXELS)
             colours = axes.imshow(
                 values, cmap=SIGNED, vmin=low, vmax=high, alpha=0.5, extent=extent
@@ -135,11 +154,11 @@ def heatmap(
     return figure
 
 
-def _modalities(model: Any) -> list[str]:
+def _modalities(model: Any, longest: int) -> list[str]:
     names = model.modalities_
     if names is None:
         names = [f"modality {m + 1}" for m in range(model.image_shape_[0])]
-    return [plain(name, 20) for name in names[:_MOST_MODALITIES]]
+    return [plain(name, longest) for name in names[:_MOST_MODALITIES]]
 
 
 def _show(axes: Axes, plane: np.ndarray, **scale: Any) -> None:
@@ -150,13 +169,17 @@ def _show_signed(axes: Axes, plane: np.ndarray, reach: float) -> None:
     _show(axes, plane, cmap=SIGNED, vmin=-(reach or 1), vmax=reach or 1)
 
 
+def _composite(image: np.ndarray, most: int) -> np.ndarray:
+    """The mean of the modalities (M, p, q), each scaled to lie from 0 to 1."""
+    planes = [_shrink(plane, most) for plane in image]
+    return np.mean([np.nan_to_num(np.interp(p, _range(p), (0, 1))) for p in planes], axis=0)
+
+
 def _range(plane: np.ndarray) -> tuple[float, float]:
     """Limits for display that a few hot pixels do not set."""
     values = plane[np.isfinite(plane)].astype(float)
     low, high = np.percentile(values, [0.2, 99.8]) if values.size else (0.0, 0.0)
-    return (
-        (low, high) if high > low else (low, max(values.max(initial=low), low + 1e-30 + abs(low)))
-    )
+    return low, high if high > low else low + (abs(low) or 1)
 
 
 def _shrink(plane: np.ndarray, most: int) -> np.ndarray:
