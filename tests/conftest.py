@@ -1,6 +1,25 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+
+# Compiling, not computing, is what tests on tiny images spend their time on.
+QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")  # Before anything imports JAX.
+
+
+def pytest_configure():
+    """Quick compiles where XLA knows the flags: it aborts on others."""
+    if "XLA_FLAGS" not in os.environ:
+        probe = subprocess.run(
+            [sys.executable, "-c", "import jax; jax.devices()"],
+            env=os.environ | {"XLA_FLAGS": QUICK_COMPILES},
+            capture_output=True,
+        )
+        os.environ["XLA_FLAGS"] = "" if probe.returncode else QUICK_COMPILES
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +29,27 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("needs the real images in ../shared, which are not part of the project")
     return folder
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that XLA compiles during the test."""
+    import jax
+
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -14,6 +14,7 @@ from imtl_jax.core.cohort import Resident
 from imtl_jax.core.encoding import encode_subjects
 from imtl_jax.core.layers import Layers, blank_layers
 from imtl_jax.core.objective import penalised_loss
+from imtl_jax.core.sharding import following
 from imtl_jax.core.solver import FitResult, Status
 from imtl_jax.core.subjects import prepare
 
@@ -74,7 +75,9 @@ def fit(
             init = init._replace(individual=blank_layers(init.bases, len(x)).individual)
     if tol is None:
         tol = TOL if schedule == "fast" else paper_schedule.OUTER_TOL
-    result = fit_resident(
+    result = following(
+        x,
+        fit_resident,
         key,
         x,
         mask,
@@ -119,7 +122,9 @@ def encode(
     """
     x, mask = checks.as_images(images, observed)
     tol = float(np.finfo(x.dtype).eps) ** 1.25 if tol is None else tol
-    layers = encode_subjects(
+    layers = following(
+        x,
+        encode_subjects,
         checks.as_bases(bases, x),
         x,
         mask,
@@ -142,7 +147,7 @@ def objective(
     """What `fit` minimises. A missing image counts in neither the error nor the penalty."""
     x, mask = checks.as_images(images, observed)
     scalar = checks.as_scalar("penalty", penalty, x.dtype)
-    return _objective(checks.as_layers(layers, x), x, mask, scalar)
+    return following(x, _objective, checks.as_layers(layers, x), x, mask, scalar)
 
 
 @functools.partial(

@@ -1,6 +1,7 @@
 """Where the solver begins: bases from the data, and individual layers from the residual."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -102,14 +103,14 @@ def _strongest_fibre(tensor: jax.Array) -> Factors:
 def _random(
     key: jax.Array, shape: tuple[int, ...], rank: int, dtype: jnp.dtype
 ) -> tuple[jax.Array, Factors]:
-    """Weights `(N, R)` and bases, in one draw. Subjects come last, so padding changes nothing."""
+    """Weights `(N, R)` and bases. Padding the subjects changes neither."""
     subjects, modalities, *sizes = shape
-    draw = jax.random.uniform(key, (modalities * sum(sizes) + subjects, rank), dtype, -1, 1)
-    bases = []
-    for size in sizes:
-        bases.append(draw[: modalities * size].reshape(modalities, size, rank))
-        draw = draw[modalities * size :]
-    return draw.at[:, 0].set(1), tuple(bases)  # The first layer starts at the mean image.
+    # Two draws: the compiler would shard one like the subjects, and the bases with it.
+    weights_key, bases_key = jax.random.split(key)
+    weights = jax.random.uniform(weights_key, (subjects, rank), dtype, -1, 1)
+    stacked = jax.random.uniform(bases_key, (modalities, sum(sizes), rank), dtype, -1, 1)
+    bases = jnp.split(stacked, list(itertools.accumulate(sizes[:-1])), axis=1)
+    return weights.at[:, 0].set(1), tuple(bases)  # The first layer starts at the mean image.
 
 
 @jax.jit

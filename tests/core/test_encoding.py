@@ -1,0 +1,107 @@
+import dense
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import imtl_jax as imtl
+
+SHAPE = (6, 2, 7, 5)
+
+
+def test_planted_subjects_are_recovered_in_any_batch():
+    truth, images = dense.planted(0, SHAPE, 2)
+    together = imtl.encode(truth.bases, images)
+    np.testing.assert_allclose(together.weights, truth.weights, atol=1e-4)
+    np.testing.assert_allclose(
+        dense.individual_images(together), dense.individual_images(truth), atol=1e-3
+    )
+
+    images += np.random.default_rng(0).normal(size=SHAPE).astype(np.float32)
+
+    def features(x):
+        return imtl.paper_features(imtl.encode(truth.bases, x))
+
+    np.testing.assert_allclose(features(images[::-1])[::-1], features(images), atol=1e-4)
+    np.testing.assert_allclose(
+        jax.vmap(features)(images[:, None])[:, 0], features(images), atol=1e-4
+    )
+    np.testing.assert_allclose(features(images[2:3])[0], features(images)[2], atol=1e-4)
+
+
+def test_the_papers_features_are_w_mu_and_signed_unit_factors():
+    truth, images = dense.planted(0, SHAPE, 2)
+    features = np.asarray(imtl.paper_features(imtl.encode(truth.bases, images)))
+    weights, size, first, second = np.split(features, [2, 3, 10], axis=1)
+    own = dense.individual_images(truth)
+    np.testing.assert_allclose(weights, truth.weights, atol=1e-4)
+    np.testing.assert_allclose(size[:, 0], np.linalg.norm(own, axis=(1, 2)), rtol=1e-4)
+    np.testing.assert_allclose(np.einsum("no,ni,nj->nij", size, first, second), own, atol=1e-3)
+    assert (second.max(axis=1) > -0.99 * second.min(axis=1)).all()
+
+
+def test_another_shape_is_refused_with_both_shapes():
+    with pytest.raises(ValueError, match=r"\(2, 7, 5\).*\(2, 5, 7\)"):
+        imtl.encode(dense.random_layers(0, SHAPE, 2).bases, np.zeros((1, 2, 5, 7)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "mask", "individual"),
+    [
+        (SHAPE, None, True),
+        (SHAPE, None, False),
+        ((6, 1, 5, 4, 3), None, True),
+        (SHAPE, (6, 2), True),
+        (SHAPE, SHAPE, True),
+    ],
+)
+def test_gradients_match_finite_differences(x64, shape, mask, individual):
+    rng = np.random.default_rng(0)
+    truth = dense.random_layers(0, shape, 2)
+    images = dense.reconstruct(truth) + rng.normal(0, 0.3, shape)
+    observed = mask and np.arange(np.prod(mask)).reshape(mask) % 9 != 3
+    if mask:
+        images[~observed] = np.nan
+    mix = rng.normal(size=(6, 3 + sum(shape[2:])))
+
+    @jax.jit
+    def loss(bases, images, penalty):
+        layers = imtl.encode(
+            bases, images, penalty=penalty, observed=observed, individual=individual
+        )
+        return jnp.sum(mix * imtl.paper_features(layers))
+
+    point = [truth.bases, images, np.float64(2)]
+    for k, gradient in enumerate(jax.jit(jax.grad(loss, (0, 1, 2)))(*point)):
+        way = jax.tree.map(lambda x: rng.normal(size=x.shape), point[k])
+
+        def moved(step, k=k, way=way):
+            shifted = jax.tree.map(lambda x, v: x + step * v, point[k], way)
+            return float(loss(*point[:k], shifted, *point[k + 1 :]))
+
+        slope = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(way)))
+        assert slope == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-4, abs=1e-8)
+
+
+def gradient(max_iter=1000):
+    def loss(bases, images):
+        return jnp.sum(jnp.sin(imtl.paper_features(imtl.encode(bases, images, max_iter=max_iter))))
+
+    return jax.jit(jax.grad(loss, (0, 1)))
+
+
+def test_gradients_are_finite_for_blank_and_tied_subjects():
+    bases = (np.eye(7, 2, dtype="f")[None].repeat(2, 0), np.eye(5, 2, dtype="f")[None].repeat(2, 0))
+    images = np.zeros(SHAPE, np.float32)
+    images[1, :, 3, 3] = images[1, :, 4, 4] = 1  # Two equal singular values.
+    images[2, :, 0, 0] = 1  # Nothing but a shared layer.
+    gradients = gradient()(bases, images)
+    assert all(np.isfinite(g).all() for g in jax.tree.leaves(gradients))
+    assert gradients[1][0, 0, 0, 0] == pytest.approx(0.5, rel=1e-3)  # The blank one's weight.
+
+
+def test_the_gradients_memory_does_not_grow_with_iterations():
+    truth, images = dense.planted(0, SHAPE, 2)
+    programs = (gradient(n).lower(truth.bases, images).compile() for n in (10, 100_000))
+    few, many = (program.memory_analysis().temp_size_in_bytes for program in programs)
+    assert many == few

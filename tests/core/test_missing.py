@@ -1,0 +1,62 @@
+import dense
+import jax
+import numpy as np
+import pytest
+
+import imtl_jax as imtl
+
+KEY = jax.random.key(0)
+SHAPE = (20, 2, 10, 8)
+kinds = pytest.mark.parametrize("kind", ["modalities", "pixels"])
+
+
+def mask(kind):
+    observed = np.arange(40).reshape(20, 2) % 5 > 0
+    if kind == "modalities":
+        return observed
+    return observed[..., None, None] & (np.random.default_rng(0).random(SHAPE) < 0.8)
+
+
+def hide(images, observed, value):
+    images = images.copy()
+    images[~observed] = value
+    return images
+
+
+@kinds
+def test_what_is_hidden_has_no_effect_and_is_filled_in(kind):
+    images, observed = dense.planted(0, SHAPE, 2, noise=0.01)[1], mask(kind)
+    outcomes = []
+    for value in (np.nan, 1e30):
+        layers = imtl.fit(KEY, hide(images, observed, value), rank=2, observed=observed).layers
+        encoded = imtl.encode(layers.bases, hide(images, observed, value), observed=observed)
+        outcomes.append((layers, encoded))
+    jax.tree.map(np.testing.assert_array_equal, *outcomes)
+    for layers in outcomes[0]:
+        assert dense.relative_error(imtl.reconstruct(layers)[~observed], images[~observed]) < 0.02
+
+
+@kinds
+def test_the_masked_objective_falls_to_a_stationary_point(x64, kind):
+    images, observed = dense.planted(0, SHAPE, 2, noise=0.3, dtype=float)[1], mask(kind)
+    result = imtl.fit(KEY, images, rank=2, observed=observed, tol=1e-16, max_iter=1000)
+    assert result.objective == pytest.approx(dense.objective(result.layers, images, 1, observed))
+    assert np.diff(result.history).max() < 1e-9
+    slope = jax.grad(lambda x: imtl.objective(x, images, observed=observed))(result.layers)
+    assert max(np.abs(g).max() for g in jax.tree.leaves(slope)) < 1e-3
+
+
+@kinds
+def test_an_offset_does_not_turn_the_mask_into_layers(kind):
+    images = (1000 + np.random.default_rng(0).normal(size=SHAPE)).astype(np.float32)
+    layers = imtl.fit(KEY, images, rank=2, observed=mask(kind)).layers
+    assert np.abs(imtl.reconstruct(layers) - 1000).mean() < 1
+
+
+def test_a_modality_that_nobody_has_changes_nothing():
+    images = dense.planted(0, SHAPE, 2, noise=0.1)[1]
+    observed = np.tile([True, False], (20, 1))
+    masked = imtl.fit(KEY, images, rank=2, observed=observed)
+    assert masked.objective == pytest.approx(
+        float(imtl.fit(KEY, images[:, :1], rank=2).objective), 1e-3
+    )
