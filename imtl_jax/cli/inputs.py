@@ -148,9 +148,10 @@ def describe(dataset: Dataset, preparation: Preparation) -> str:
         what,
         f"{count} modalit{'y' if count == 1 else 'ies'}{names} of {describe_shape(size)}",
     ]
-    if dataset.observed is not None:
-        whole = dataset.observed.ndim == 2
-        parts.append(f"{np.sum(~dataset.observed)} of those missing" if whole else "masked")
+    if isinstance(dataset.observed, np.ndarray):
+        parts.append(f"{np.sum(~dataset.observed.all(axis=1)):,} with a modality missing")
+    elif dataset.observed is not None:
+        parts.append("masked")
     labels = np.asarray(dataset.labels)
     if labels.dtype.kind == "f":
         parts.append(f"regression on {preparation.response}, {labels.min():g} to {labels.max():g}")

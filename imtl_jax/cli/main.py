@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import io
 import logging
 import os
 import sys
@@ -16,6 +17,8 @@ _log = logging.getLogger("imtl_jax")
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command. Returns 0, 1 for bad input, or 130 if interrupted; bad usage exits with 2."""
     arguments = parse_arguments(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A label may not fit the encoding.
     with _one_line_messages():
         try:
             # Imported only now, so that --help and usage errors do not wait for JAX.

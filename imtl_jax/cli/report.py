@@ -11,11 +11,13 @@ import jinja2
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from tqdm import tqdm
 
 from imtl_jax import __version__, plots
 from imtl_jax.cli.assessment import Assessment, verdict
 from imtl_jax.cli.inputs import Preparation, describe
 from imtl_jax.cli.models import describe_model
+from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.atomic import atomic_write
 from imtl_jax.data.dataset import Dataset
 
@@ -56,6 +58,8 @@ def write_report(
         undefined=jinja2.StrictUndefined,
     )
     successes, mistakes = _choose_examples(assessment)
+    chosen = tqdm([*successes, *mistakes], "reporting", leave=False, disable=not show_progress())
+    examples = [_example(assessment, n, preparation) for n in chosen]
     page = pages.get_template("report.html").render(
         title=title,
         version=__version__,
@@ -69,8 +73,8 @@ def write_report(
         is_saved=saved is not None,
         settings=describe_model(model),
         plots={name: _embed(plot) for name, plot in _plots(model, assessment, preparation).items()},
-        successes=[_example(assessment, n, preparation) for n in successes],
-        mistakes=[_example(assessment, n, preparation) for n in mistakes],
+        successes=examples[: len(successes)],
+        mistakes=examples[len(successes) :],
     )
     with atomic_write(path) as file:
         file.write(page.encode(errors="backslashreplace"))

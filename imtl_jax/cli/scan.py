@@ -1,7 +1,9 @@
 """`imtl scan`: a map of a model's predictions over a large image."""
 
 import argparse
+import dataclasses
 import logging
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,7 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     runtime.start(arguments)
     model = load_model(arguments).set_params(verbose=False)
-    study = read_subject(arguments.image, inputs.reading_for(model, arguments))
+    reading = dataclasses.replace(inputs.reading_for(model, arguments), cache_bytes=sys.maxsize)
+    study = read_subject(arguments.image, reading)
     inputs.check_modalities(study, model)
     shape, size = study.shapes[0].tolist(), model.image_shape_[1:]
     stride = along_each_axis(

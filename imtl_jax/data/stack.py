@@ -52,6 +52,10 @@ class Subset(LazyArray):
         self._indices = np.arange(array.shape[0])[indices]  # type: ignore[index]
         self.shape = (len(self._indices), *array.shape[1:])
         self.dtype = np.dtype(array.dtype)
+        files = array if isinstance(array, ImageFiles | Subset) else None
+        self.modalities: Sequence[str] | None = getattr(files, "modalities", None)
+        observed = getattr(files, "observed", None)
+        self.observed: np.ndarray | None = None if observed is None else observed[self._indices]
 
     def _take(self, indices: np.ndarray) -> np.ndarray:
         wanted = self._indices[indices]
@@ -89,12 +93,13 @@ class Windows(LazyArray):
         """
         self._images, self._sources, self._corners = images, sources, corners
         self._channels = list(channels)
+        self._latest: tuple[int, Any] = (-1, None)  # Neighbouring windows share their image.
         self.shape = (len(sources), len(channels), *map(int, size))
         self.dtype = np.dtype(images.dtype)
 
     def _take(self, indices: np.ndarray) -> np.ndarray:
         windows = np.zeros((len(indices), *self.shape[1:]), self.dtype)
-        sources, current = self._sources[indices].tolist(), None
+        sources, (current, image) = self._sources[indices].tolist(), self._latest
         for position in np.argsort(sources, kind="stable"):  # So each image is read once.
             if sources[position] != current:
                 current = sources[position]
@@ -106,6 +111,7 @@ class Windows(LazyArray):
                 inside.append(slice(low, high))
                 outside.append(slice(low - start, high - start))
             windows[position, :, *outside] = image[self._channels, *inside]
+        self._latest = current, image
         return windows
 
 
@@ -133,6 +139,15 @@ class ImageFiles(Windows):
         super().__init__(subjects, np.arange(count), corners, size, range(modalities))
         self.modalities = subjects.modalities
         self.observed = None if subjects.present.all() else subjects.present
+
+    def _take(self, indices: np.ndarray) -> np.ndarray:
+        """Masks missing modalities, so that they stay missing when scikit-learn cuts a fold."""
+        images = super()._take(indices)
+        if self.observed is None:
+            return images
+        missing = np.zeros(images.shape, bool)
+        missing[~self.observed[indices]] = True
+        return np.ma.array(images, mask=missing)
 
 
 def common_size(names: Sequence[str], shapes: np.ndarray) -> tuple[int, ...]:

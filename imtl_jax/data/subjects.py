@@ -72,7 +72,6 @@ class Subjects:
                 cache_bytes -= pixels.nbytes
         if errors:
             raise _together(errors)
-        self._latest = n, pixels
         _check_alike(self.names, shapes)
         self.shapes = np.array(shapes)[:, 1:]
         self.dtype = np.result_type(*dtypes)
@@ -87,13 +86,10 @@ class Subjects:
     def __getitem__(self, n: int) -> np.ndarray:  # (M, p_1, ..., p_D)
         if n in self._kept:
             return self._kept[n]
-        latest = self._latest
-        if latest[0] != n:
-            latest = n, self._read(n)
-            if latest[1].shape != (self.present.shape[1], *self.shapes[n]):
-                raise ValueError(f"{self.names[n]} has changed since it was first read")
-            self._latest = latest
-        return latest[1]
+        pixels = self._read(n)
+        if pixels.shape != (self.present.shape[1], *self.shapes[n]):
+            raise ValueError(f"{self.names[n]} has changed since it was first read")
+        return pixels
 
     def _read(self, n: int) -> np.ndarray:
         entry = self._files[n]
@@ -136,17 +132,23 @@ def match_modalities(
 ) -> list[int]:
     """Where each wanted modality lies among `count` channels: by name, else by position.
 
-    Named channels go by position only with `rename`. Names match whatever their case.
+    Named channels go by position only with `rename`, and not if one would take another's name.
+    Names match whatever their case.
     """
     folded = [name.casefold() for name in names or ()]
     if names is not None and set(wanted) <= set(names):
         return [names.index(name) for name in wanted]
     if all(folded.count(name.casefold()) == 1 for name in wanted):
         return [folded.index(name.casefold()) for name in wanted]
-    if count == len(wanted) and (names is None or rename):
+    moved = any(w.casefold() in folded[:i] + folded[i + 1 :] for i, w in enumerate(wanted))
+    if count == len(wanted) and (names is None or (rename and not moved)):
         return list(range(count))
     has = f"{count} channel(s)" if names is None else f"the modalities {', '.join(names)}"
-    hint = "; to go by position, name them with --modalities" if count == len(wanted) else ""
+    hint = (
+        "; to go by position, name them with --modalities"
+        if count == len(wanted) and not moved
+        else ""
+    )
     raise ValueError(f"{source} has {has}, where {', '.join(wanted)} are expected{hint}")
 
 

@@ -9,7 +9,7 @@ from imtl_jax.data.formats.stored import Refusal, naming
 from imtl_jax.data.images import is_image_name
 from imtl_jax.data.labels import Column, is_missing
 from imtl_jax.data.spreadsheet import Sheet, read_sheets
-from imtl_jax.data.subjects import SubjectFiles
+from imtl_jax.data.subjects import SubjectFiles, match_modalities
 
 _PATH_NAMES = ("path", "paths", "file", "filename", "file name", "filepath", "image")
 _LABEL_NAMES = ("label", "labels", "class", "response")
@@ -154,7 +154,7 @@ def _known_names(row: Sequence[str]) -> int:
 def _modality_columns(
     columns: _Columns, modalities: Sequence[str] | None, expected: Sequence[str]
 ) -> list[Column]:
-    known = {name.casefold() for name in expected}
+    known = {name.casefold() for name in (*expected, *(modalities or ()))}
     names = [
         name
         for index, name in enumerate(columns.names)
@@ -162,9 +162,16 @@ def _modality_columns(
     ]
     if not all(names):
         raise Refusal("a column of image paths has no name in the header")
-    if modalities is not None and (len(names) > 1 or columns.find(modalities) is not None):
-        names = list(modalities)
-    return [columns.require(name) for name in names]
+    if modalities is None or len(names) <= 1:
+        return [columns.require(name) for name in names]  # One file holds all the channels.
+    try:
+        order = match_modalities("it", names, len(names), modalities, rename=True)
+    except ValueError as error:
+        raise Refusal(str(error)) from None
+    return [
+        columns.require(names[i])._replace(name=name)
+        for i, name in zip(order, modalities, strict=True)
+    ]
 
 
 def _check_no_repeats(sources: Sequence[Column]) -> None:

@@ -55,6 +55,8 @@ def subject(
         observed: (M,) or the image's shape.
         positive: Of two classes, the one whose evidence is red. By default, the second.
     """
+    if observed is None and isinstance(image, np.ma.MaskedArray):
+        observed = ~np.ma.getmaskarray(image)
     image = np.asarray(image)
     batch, seen = image[None], None if observed is None else np.asarray(observed, bool)[None]
     layers = model.encode(batch, observed=seen)
@@ -73,6 +75,7 @@ def subject(
         seen = seen[0].reshape(seen.shape[1:] + (1,) * (batch.ndim - seen.ndim))
         image = np.where(seen, image, np.nan)
 
+    own = own / (np.abs(own).max() or 1)  # So that a slice which it misses stays pale.
     where = f", slice {', '.join(str(index + 1) for index in at)}" if at else ""
     return _draw_subject(
         _modalities(model, 20), where, image[:, *at], shared, own[at], evidence[at]
@@ -84,7 +87,7 @@ def _draw_subject(
     where: str,
     image: np.ndarray,  # (M, p, q), NaN where unobserved
     shared: np.ndarray,  # (M, p, q)
-    own: np.ndarray,  # (p, q)
+    own: np.ndarray,  # (p, q), from -1 to 1
     evidence: np.ndarray,  # (p, q)
 ) -> Figure:
     figure, grid = panels(3, len(names) + 1, 1.5, own.shape)
@@ -103,7 +106,7 @@ def _draw_subject(
     opacity = np.minimum(np.abs(evidence) / reach, 1)[..., None]
     grey = _composite(image, _PANEL_PIXELS)[..., None]
     grid[0, -1].imshow(opacity * tint + (1 - opacity) * grey, interpolation="none")
-    _show_signed(grid[1, -1], own, np.abs(own).max())
+    _show_signed(grid[1, -1], own, 1.0)
     _show_signed(grid[2, -1], evidence, reach)
     left = (f"image{where}", "population layers", "remainder")
     right = ("evidence, overlaid", "individual layer", "evidence")

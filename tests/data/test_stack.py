@@ -100,6 +100,8 @@ def test_named_channels_are_matched_by_name(tmp_path):
     other = save("c.tif", IMAGES[2], ["DAPI", "RFP"])
     with pytest.raises(ValueError, match=r"c\.tif has the modalities DAPI, RFP.*--modalities"):
         ImageFiles([first, other])
+    with pytest.raises(ValueError, match="where GFP, DAPPI are expected"):  # A slip swaps nothing.
+        Subjects([first], modalities=["GFP", "DAPPI"])
     assert_array_equal(Subjects([first, other], modalities=["nuclei", "protein"])[1], IMAGES[2])
 
 
@@ -110,6 +112,8 @@ def test_one_file_a_modality_may_be_missing(tmp_path, paths):
     files = ImageFiles([[first, second], [None, second]])
     assert_array_equal(files.observed, [[True, True], [False, True]])
     assert_array_equal(files, [IMAGES[0], [0 * IMAGES[0, 0], IMAGES[0, 1]]])
+    assert_array_equal(files[[1, 0]].mask.all(axis=(2, 3)), [[True, False], [False, False]])
+    assert_array_equal(Subset(files, [1]).observed, [[False, True]])
     with pytest.raises(ValueError, match="subject 1 has no image"):
         ImageFiles([[first, second], [None, None]])
     with pytest.raises(ValueError, match=r"0\.tif has 2 channels"):

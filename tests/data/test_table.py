@@ -75,6 +75,7 @@ def test_one_column_a_modality(tmp_path):
     assert table.modalities == ("T1", "FLAIR")
     assert table.files[1] == [None, tmp_path / "d.NII"]
     assert (table.labels.cells, table.groups.cells) == (["30", "41.5"], ["x", "y"])
+    assert read_table(path, modalities=["t1w", "t2w"], labelled=False).modalities == ("t1w", "t2w")
     assert read_table(path, modalities=["flair"], labelled=False).paths == ["b.nii.gz", "d.NII"]
 
 

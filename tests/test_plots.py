@@ -1,0 +1,76 @@
+"""What the plots show, read back from their figures. A planted model stands in for a fitted one."""
+
+import io
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from imtl_jax import plots
+
+RNG = np.random.default_rng(0)
+BASES = tuple(RNG.normal(size=(2, p, 3)) for p in (4, 5, 6))
+LAYERS = SimpleNamespace(
+    weights=RNG.normal(size=(1, 3)),
+    bases=BASES,
+    individual=tuple(RNG.normal(size=(1, p)) for p in (4, 5, 6)),
+)
+EVIDENCE = RNG.normal(size=(1, 4, 5, 6)) * np.array([1, 1, 9, 1])[:, None, None]
+MODEL = SimpleNamespace(
+    classes_=np.array(["cancer", "normal"]),
+    modalities_=["T1", "T2"],
+    bases_=BASES,
+    feature_importances_=np.array([0.5, 0, -2]),
+    get_feature_names_out=lambda: np.array(["a", "b", "c"]),
+    encode=lambda *_, **__: LAYERS,
+    evidence=lambda *_, **__: EVIDENCE,
+)
+
+
+def pictures(figure):
+    figure.savefig(io.BytesIO(), dpi=20)
+    return [axes.images[-1].get_array() for axes in figure.axes if axes.images]
+
+
+def test_a_volume_is_shown_at_its_strongest_evidence_for_the_positive_class():
+    image = RNG.normal(size=(2, 4, 5, 6))
+    shown = pictures(plots.subject(MODEL, image, observed=[True, False], positive="cancer"))
+    shared = np.einsum("r,mzr,myr,mxr->mzyx", LAYERS.weights[0], *BASES)
+    assert_allclose(shown[0], image[0, 2])
+    assert shown[1].mask.all()
+    assert_allclose(shown[3:5], shared[:, 2])
+    assert_allclose(shown[6], (image - shared)[0, 2])
+    assert_allclose(shown[8], -EVIDENCE[0, 2])
+
+
+def test_population_layers_are_the_strongest_slices_of_the_bases():
+    volumes = np.einsum("mzr,myr,mxr->mrzyx", *BASES).reshape(6, 4, 5, 6)
+    strongest = np.abs(volumes).sum(axis=(2, 3)).argmax(axis=1)
+    assert_allclose(pictures(plots.population_layers(MODEL)), volumes[range(6), strongest])
+
+
+@pytest.mark.parametrize(("positive", "sign"), [(None, 1), ("normal", 1), ("cancer", -1)])
+def test_features_point_towards_the_positive_class(positive, sign):
+    figure = plots.features(MODEL, positive=positive)
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == ["c", "a"]
+    assert [bar.get_width() for bar in figure.axes[0].patches] == [-2 * sign, 0.5 * sign]
+    assert figure.legends[0].texts[1].get_text() == f"towards {positive or 'normal'}"
+
+
+def test_roc_and_confusion_of_known_predictions():
+    labels, chances = list("aabbb"), np.array([0.1, 0.6, 0.4, 0.7, 0.9])
+    roc = plots.roc(labels, np.c_[1 - chances, chances], ["a", "b"], positive="a")
+    assert roc.axes[0].get_legend().texts[0].get_text() == "a (AUC 0.833)"
+    counts = plots.confusion(labels, list("abbbb")).axes[0].texts
+    assert {text.get_position(): text.get_text() for text in counts} == {
+        (0, 0): "1",
+        (1, 0): "1",
+        (0, 1): "0",
+        (1, 1): "3",
+    }
+
+
+def test_a_heatmap_of_a_volume_shows_spaced_slices():
+    maps = RNG.random((1, 8, 5, 6))
+    assert_allclose(pictures(plots.heatmap(np.ones((2, 8, 5, 6)), maps, ["p"])), maps[0, 1::2])
