@@ -19,8 +19,8 @@ from imtl_jax.core.solver import FitResult, Status
 from imtl_jax.core.subjects import prepare
 
 RANK = 12
-TOL = 1e-4
-MAX_ITER = 200
+MAX_ITER = 1000
+_TOL = 1e-4
 
 
 def fit(
@@ -74,7 +74,7 @@ def fit(
         if not individual:
             init = init._replace(individual=blank_layers(init.bases, len(x)).individual)
     if tol is None:
-        tol = TOL if schedule == "fast" else paper_schedule.OUTER_TOL
+        tol = _TOL if schedule == "fast" else paper_schedule.OUTER_TOL
     result = following(
         x,
         fit_resident,

@@ -18,6 +18,10 @@ from imtl_jax.estimators.extraction import FEATURES, Extractor, encode_all, extr
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement
 
+# Looser than `fit`'s. On real images the last per cent of the objective takes hundreds of
+# iterations, and is bought with large layers that cancel each other.
+TOL = 1e-3
+
 
 class LayerEstimator(BaseEstimator):
     """Subclasses declare the options, and call `_keep` at the end of `fit`."""

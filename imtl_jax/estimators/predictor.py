@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from imtl_jax.core.api import MAX_ITER, RANK, TOL
-from imtl_jax.estimators.base import LayerEstimator, check_modalities, features_of
+from imtl_jax.core.api import MAX_ITER, RANK
+from imtl_jax.estimators.base import TOL, LayerEstimator, check_modalities, features_of
 from imtl_jax.estimators.blend import tune_blend
 from imtl_jax.estimators.decomposition import Decomposer, Decomposition, Settings
 from imtl_jax.estimators.extraction import Extractor, explain, fit_extractor

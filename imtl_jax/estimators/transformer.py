@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import TransformerMixin
 
-from imtl_jax.core.api import MAX_ITER, RANK, TOL
-from imtl_jax.estimators.base import LayerEstimator, check_modalities
+from imtl_jax.core.api import MAX_ITER, RANK
+from imtl_jax.estimators.base import TOL, LayerEstimator, check_modalities
 from imtl_jax.estimators.decomposition import Decomposer
 from imtl_jax.estimators.extraction import fit_extractor
 from imtl_jax.estimators.inputs import Images
