@@ -7,13 +7,14 @@ to weight the members and to calibrate.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from imtl_jax.estimators.heads import LinearHead, Scaling, predictions
-from imtl_jax.estimators.members import PENALTIES, Sample, balance, fit_members, member_names
+from imtl_jax.estimators.heads import Scaling, predictions
+from imtl_jax.estimators.members import PENALTIES, Sample, balance, fit_members, member_names, terms
 from imtl_jax.estimators.tuning import Fold, Problem, Tuned, score
 
 _CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
@@ -21,20 +22,31 @@ _FOLDS = 5
 _TEMPER = 0.25  # Members are weighted by this power of their likelihood; 1 would nearly pick one.
 
 
-class ClippedHead(LinearHead):
-    """A linear model on clipped features. Slopes ignore the clip, so wild features count too."""
+class BlendHead(NamedTuple):
+    """A sum over clipped features, each with one slope above its mean and another below."""
+
+    scaling: Scaling
+    coef: np.ndarray  # (2F, K), of `members.terms`
+    intercept: np.ndarray  # (K,)
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
-        return _standardise(self.scaling, features) @ self.coef + self.intercept
+        return terms(_standardise(self.scaling, features)) @ self.coef + self.intercept
+
+    def slopes(self, features: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """They ignore the clip, or the most striking features would give no evidence."""
+        straight, bend = np.split(directions @ self.coef.T, 2, axis=1)
+        return (straight + bend * np.sign(self.scaling.apply(features))) * self.scaling.gain
 
 
-def tune_blend(problem: Problem, blocks: Sequence[str]) -> Tuned:
+def tune_blend(problem: Problem, blocks: Sequence[str], resolution: float = 0.0) -> Tuned:
     """Fits the head, given each feature's group. Classes count equally, whatever their sizes.
 
-    The table has a row for each member, from the heaviest down.
+    Features that vary by less than `resolution` are left out. The table has a row for each member,
+    from the heaviest down.
     """
     features, targets, classes = problem.features, problem.targets, problem.classes
     scaling, training, groups = Scaling.of(features), len(features), np.asarray(blocks)
+    scaling = scaling._replace(gain=scaling.gain * (features.std(axis=0) > resolution))
     if problem.validation is not None:
         features = np.concatenate([features, problem.validation[0]])
         targets = np.concatenate([targets, problem.validation[1]])
@@ -45,7 +57,7 @@ def tune_blend(problem: Problem, blocks: Sequence[str]) -> Tuned:
     folds, guesses = _extend(problem.folds, targets, training), []
     for kept, unseen in folds:
         coefs, intercepts = fit_members(everyone.take(kept), groups)
-        guesses.append(everyone.features[unseen] @ coefs + (intercepts - level)[:, None])
+        guesses.append(terms(everyone.features[unseen]) @ coefs + (intercepts - level)[:, None])
     held = np.concatenate([unseen for _, unseen in folds])
     guess, truth = np.concatenate(guesses, 1), y[held]  # (members · penalties, n, K), (n, K)
 
@@ -56,7 +68,7 @@ def tune_blend(problem: Problem, blocks: Sequence[str]) -> Tuned:
 
     coefs, intercepts = fit_members(everyone, groups)
     mixture = slope * weights * slopes
-    head = ClippedHead(
+    head = BlendHead(
         scaling, np.tensordot(mixture, coefs, 1), mixture @ (intercepts - level) + shift
     )
 
@@ -70,7 +82,9 @@ def tune_blend(problem: Problem, blocks: Sequence[str]) -> Tuned:
         result = score(alone.clip(0, 1) if classes else alone, targets[held[shown]], classes)
         table.append({"member": name, **result._asdict(), "weight": float(weights[own].sum())})
     overall = score(predictions(slope * blended[shown] + shift), targets[held[shown]], classes)
-    return Tuned(head, overall, sorted(table, key=lambda row: -row["weight"]))
+    order = np.argsort(held)[training:] if problem.validation else slice(len(folds[0][1]))
+    table.sort(key=lambda row: -row["weight"])
+    return Tuned(head, overall, table, slope * blended[order] + shift)
 
 
 def _standardise(scaling: Scaling, features: np.ndarray) -> np.ndarray:

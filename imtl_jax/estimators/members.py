@@ -1,7 +1,7 @@
 """The members of the default head: ridge regressions that differ in how they weight features.
 
-A member gives feature f the prior variance `relevance[f]`, and these sum to 1. Equal shares make
-plain ridge regression; one large share makes a model of one feature.
+A member gives the terms of feature f the prior variance `relevance[f]`, and these sum to 1. Equal
+shares make plain ridge regression; one large share makes a model of one feature.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-PENALTIES = (0.03, 0.15, 0.6, 2.5)  # Noise variance over prior variance.
+PENALTIES = (0.1, 0.5, 2.5)  # Noise variance over prior variance.
 # A feature's relevance is its own likelihood to this power.
 _FOCUS = {
     "all features": 0.0,
@@ -32,6 +32,14 @@ class Sample(NamedTuple):
         return Sample._make(field[subjects] for field in self)
 
 
+def terms(features: np.ndarray) -> np.ndarray:
+    """`(n, F)` -> `(n, 2F)`: each standardised feature, then its distance from the mean.
+
+    The second lets a class be the one that strays, in either direction.
+    """
+    return np.concatenate([features, np.abs(features)], axis=1)
+
+
 def balance(targets: np.ndarray) -> np.ndarray:
     """Weights `(n,)` that sum to 1 and give each class the same total."""
     weights = 1 / (targets @ targets.sum(0)) if targets.shape[1] > 1 else np.ones(len(targets))
@@ -44,14 +52,16 @@ def member_names(groups: np.ndarray) -> list[str]:
 
 
 def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fits each member at each penalty: coefficients `(members · penalties, F, K)`, intercepts."""
+    """Each member at each penalty: coefficients `(members · penalties, 2F, K)`, intercepts."""
     features, targets, _ = sample.take(sample.training)
-    weights = balance(targets)
+    features, weights = terms(features), balance(targets)
     centre, level = weights @ features, weights @ targets
     root = np.sqrt(len(weights) * weights)[:, None]
     x, y = root * (features - centre), root * (targets - level)
     moments = (x.T @ x, x.T @ y) if len(x) > x.shape[1] else None
-    coefs = np.concatenate([_ridge(x, y, moments, r) for r in _relevances(sample, groups)])
+    coefs = np.concatenate(
+        [_ridge(x, y, moments, np.tile(r, 2)) for r in _relevances(sample, groups)]
+    )
     # A fold that lacks a class must not count against that class, so the classes start level.
     start = level if len(level) == 1 else 1 / len(level)
     return coefs, start - centre @ coefs
@@ -73,7 +83,7 @@ def _ridge(
     y: np.ndarray,
     moments: tuple[np.ndarray, np.ndarray] | None,
     relevance: np.ndarray,
-) -> np.ndarray:  # (penalties, F, K)
+) -> np.ndarray:  # (penalties, 2F, K)
     """Minimises `‖y - x b‖² + penalty Σ b² / relevance`, on the smaller side of `x`."""
     used = np.flatnonzero(relevance > _NEGLIGIBLE)
     root = np.sqrt(relevance[used])[:, None]

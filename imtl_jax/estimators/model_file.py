@@ -13,21 +13,24 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.estimators.archive import read_archive, write_archive
 from imtl_jax.estimators.base import LayerEstimator, check_modalities
-from imtl_jax.estimators.blend import ClippedHead
+from imtl_jax.estimators.blend import BlendHead
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.extraction import Extractor
 from imtl_jax.estimators.heads import KernelHead, LinearHead, OwnHead, Scaling
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.regressor import IMTLRegressor
+from imtl_jax.estimators.supervision import Supervision
 from imtl_jax.estimators.transformer import IMTLTransformer
 from imtl_jax.features.descriptors import Calibration
+from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
+from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
 _FORMAT, _VERSION = "imtl model", 1
 
 _ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
-_RECORDS: dict[str, Callable] = {
-    kind.__name__: kind for kind in (Calibration, Scaling, LinearHead, ClippedHead, KernelHead)
-}
+_PARTS = (Calibration, Scaling, LinearHead, BlendHead, KernelHead)
+_SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
+_RECORDS: dict[str, Callable] = {kind.__name__: kind for kind in _PARTS + _SUPERVISED_PARTS}
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
 
 
@@ -52,6 +55,7 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
     }
     if isinstance(model, LayerPredictor):
         content["head"] = model._head
+        content["supervision"] = model._supervision
         content["tuning"] = model.tuning_
         content["importances"] = model.feature_importances_
     if isinstance(model, IMTLClassifier):
@@ -80,6 +84,7 @@ def _rebuild(content: dict[str, Any]) -> Any:
     model.metadata_ = dict(content["metadata"])
     if isinstance(model, LayerPredictor):
         model._head = content["head"]
+        model._supervision = content["supervision"]
         model.tuning_ = content["tuning"]
         model.feature_importances_ = content["importances"]
     if isinstance(model, IMTLClassifier):
@@ -91,11 +96,15 @@ def _rebuild(content: dict[str, Any]) -> Any:
 def _check_consistent(model: Any) -> None:
     """Checks that the arrays are finite and that their shapes agree, without compiling."""
     extractor, head = model._extractor, getattr(model, "_head", None)
-    if not all(np.isfinite(x).all() for x in jax.tree.leaves((extractor, head))):
+    supervision = getattr(model, "_supervision", None)
+    if not all(np.isfinite(x).all() for x in jax.tree.leaves((extractor, head, supervision))):
         raise ValueError("a value is not finite")
     if len(extractor.bases) < 2 or len({basis.shape[::2] for basis in extractor.bases}) != 1:
         raise ValueError("the bases differ in shape")
     if head is not None:
-        outputs = head.outputs(np.zeros((1, len(extractor.table(None)))))
-        if outputs.shape != (1, len(getattr(model, "classes_", [0]))):
+        shapes = {head.outputs(np.zeros((1, len(extractor.table(None))))).shape}
+        if supervision is not None:
+            image = jax.ShapeDtypeStruct((1, *model.image_shape_), np.float32)
+            shapes.add(jax.eval_shape(outputs, supervision.model, image, None).shape)
+        if shapes != {(1, len(getattr(model, "classes_", [0])))}:
             raise ValueError("the head does not give an output for each class")

@@ -14,7 +14,11 @@ from imtl_jax.estimators.decomposition import Decomposer, Decomposition, Setting
 from imtl_jax.estimators.extraction import Extractor, explain, fit_extractor
 from imtl_jax.estimators.head_search import HEADS, tune_head
 from imtl_jax.estimators.inputs import Images
+from imtl_jax.estimators.placement import Placement
+from imtl_jax.estimators.supervision import supervise
 from imtl_jax.estimators.tuning import Problem, Tuned, make_folds
+from imtl_jax.features.descriptors import RESOLUTION
+from imtl_jax.supervised.api import check_variant
 
 _GRIDS = {"descriptors": ([RANK], [1.0]), "paper": ([3, RANK], [1.0, 100.0])}
 _IMPORTANCE_SUBJECTS = 50
@@ -89,6 +93,8 @@ class LayerPredictor(LayerEstimator):
             modalities: The M modalities' names.
         """
         grid, kinds = self._grid(), self._heads()
+        if self.supervision is not None:
+            check_variant("supervision", self.supervision)
         if (X_val is None) != (y_val is None) or (X_val is None and observed_val is not None):
             raise ValueError("give X_val and y_val together, and observed_val only with them")
         images = Images(X, observed)
@@ -120,7 +126,11 @@ class LayerPredictor(LayerEstimator):
             problem = Problem(features, targets, classes, validation, folds)
             blocks = [group for _, group in extractor.table(None)]
             for kind in kinds:
-                tuned = tune_blend(problem, blocks) if kind == "blend" else tune_head(kind, problem)
+                tuned = (
+                    tune_blend(problem, blocks, RESOLUTION)
+                    if kind == "blend"
+                    else tune_head(kind, problem)
+                )
                 name = kind if isinstance(kind, str) else type(kind).__name__
                 chosen = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
                 table += [chosen | row for row in tuned.table]
@@ -128,6 +138,19 @@ class LayerPredictor(LayerEstimator):
                     best = _Candidate(fitted, extractor, problem, tuned)
         assert best is not None
 
+        self._supervision = None
+        if self.supervision is not None:
+            self._supervision, result = supervise(
+                self.supervision,
+                grid[0].seed,
+                best.fitted.bases,
+                best.problem,
+                best.tuned.unseen,
+                placement,
+                held_out[0] if held_out else None,
+            )
+            chosen = {"supervision": self.supervision, "weight": self._supervision.share}
+            table.append(chosen | result._asdict())
         self._keep(best.fitted, best.extractor, names)
         self._head = best.tuned.head
         self.tuning_ = table
@@ -144,12 +167,22 @@ class LayerPredictor(LayerEstimator):
         """
         placement = self._place_new(X, observed)
         features = features_of(self._extractor, placement).astype(float)
-        slopes = self._head.slopes(features, _directions(self._head.outputs(features)))
-        return self._extractor.over(placement, explain, slopes.astype(np.float32))
+        directions = _directions(self._outputs_from(features, placement))
+        slopes = self._head.slopes(features, directions)
+        maps = self._extractor.over(placement, explain, slopes.astype(np.float32))
+        if self._supervision is not None:
+            maps = self._supervision.mix_evidence(maps, placement, directions)
+        return maps
 
     def _outputs(self, X: Any, observed: Any) -> np.ndarray:  # (N, K)
-        features = LayerEstimator.transform(self, X, observed)
-        return self._head.outputs(features.astype(float))
+        placement = self._place_new(X, observed)
+        return self._outputs_from(features_of(self._extractor, placement).astype(float), placement)
+
+    def _outputs_from(self, features: np.ndarray, placement: Placement) -> np.ndarray:
+        outputs = self._head.outputs(features)
+        if self._supervision is not None:
+            outputs = self._supervision.mix_outputs(outputs, placement)
+        return outputs
 
     def _importances(self, features: np.ndarray) -> np.ndarray:  # (F,)
         """The output's change over one standard deviation of each feature, averaged."""

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.layers import Factors, Layers, individual_energy, population
+from imtl_jax.core.layers import Layers, basis_grams, individual_energy, population
 from imtl_jax.core.numerics import einsum, epsilon, flat, power
 from imtl_jax.features.measures import Measure, Scope, measure_image, measure_residual, pairs
 from imtl_jax.features.pyramid import fill_holes, per_channel
 
-PLACE = "place"  # The group of the last R + 1 descriptors: the weights, then μ.
-_CONTRAST_RIDGE = 1e-3  # Keeps modalities that are copies of each other from magnifying rounding.
+RESOLUTION = 1e-5  # Descriptors have no unit, and differences below this are rounding.
+_PLACE = "place"  # The group of the last R + 1 descriptors: the weights, then μ.
+_RIDGE = 1e-3  # Keeps modalities or layers that copy each other from magnifying rounding.
 
 
 class Calibration(NamedTuple):
@@ -27,16 +28,17 @@ class Calibration(NamedTuple):
     centre: jax.Array  # (M,), each modality's mean
     gain: jax.Array  # (M,), one over its standard deviation; 0 if it is constant
     contrasts: jax.Array  # (M, M), which decorrelates the standardised modalities
-    weight_gain: jax.Array  # (), one over the size of the layers' weights
+    straighten: jax.Array  # (R, R), from weights to those on the nearest orthonormal layers
+    layer_gain: jax.Array  # (), one over the weights' spread between subjects
     typical: jax.Array  # (F,), mean descriptors, which stand in for those of a missing modality
 
 
 class Subject(NamedTuple):
-    """One subject's image and layers. With a leading axis, many subjects'."""
+    """What is described of one subject. With a leading axis, of many."""
 
     image: jax.Array  # (M, p_1, ..., p_D)
-    weights: jax.Array  # (R,)
-    individual: Factors  # D arrays (p_d,)
+    shared: jax.Array  # the part of it that the shared layers explain
+    place: jax.Array  # (R + 1,), the descriptors that come straight from its layers
     observed: jax.Array | None  # (M,) or the image's shape
 
 
@@ -46,7 +48,6 @@ def calibrate(images: jax.Array, layers: Layers, observed: jax.Array | None = No
 
     The typical descriptors start at 0: `learn_typical` sets them.
     """
-    weights = layers.weights
     pixels = images.reshape(*images.shape[:2], -1)
     seen = jnp.ones((), bool) if observed is None else observed.reshape(*images.shape[:2], -1)
     seen = jnp.broadcast_to(seen, pixels.shape)
@@ -62,12 +63,14 @@ def calibrate(images: jax.Array, layers: Layers, observed: jax.Array | None = No
     gain = power(jnp.where(spread > epsilon(images) * jnp.abs(centre), spread, 0), -1)
     z = centred * (gain * count**-0.5)[None, :, None]
     correlation = einsum("nmp,nkp->nmk", z, z).sum(0)
-    # Held fixed under differentiation: equal eigenvalues have no finite derivative.
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(correlation))
-    scaled = vectors * jax.lax.rsqrt(jnp.maximum(values, 0) + _CONTRAST_RIDGE)[None]
-    contrasts = einsum("mk,ck->mc", scaled, vectors)
-    blank = jnp.zeros(len(_needs(images.shape[1], weights.shape[1])), images.dtype)
-    return Calibration(centre, gain, contrasts, power(jnp.mean(weights**2), -0.5), blank)
+    return Calibration(
+        centre,
+        gain,
+        contrasts=_matrix_power(correlation, -0.5),
+        straighten=_matrix_power(basis_grams(layers.bases).sum(0), 0.5),
+        layer_gain=power(layers.weights.var(0).mean(), -0.5),
+        typical=jnp.zeros(len(_needs(images.shape[1], layers.weights.shape[1])), images.dtype),
+    )
 
 
 @jax.jit
@@ -96,10 +99,9 @@ def describe(
         layers: Of these subjects.
         observed: `(N, M)` or the images' shape, false where data are missing.
     """
-    subjects = Subject(images, layers.weights, layers.individual, observed)
-    one = functools.partial(describe_subject, calibration, layers.bases)
+    one = jax.checkpoint(functools.partial(describe_subject, calibration))
     # One at a time, so that a subject's maps stay in the cache and are not kept for gradients.
-    return jax.lax.map(jax.checkpoint(one), subjects)
+    return jax.lax.map(one, as_subjects(calibration, images, layers, observed))
 
 
 def descriptor_table(modalities: Sequence[str], ndim: int, rank: int) -> list[tuple[str, str]]:
@@ -121,36 +123,48 @@ def descriptor_table(modalities: Sequence[str], ndim: int, rank: int) -> list[tu
             for group, name, scope in _catalogue(len(modalities) > 1)
             for label in labels[scope]
         ),
-        *((f"weight of shared layer {r + 1}", PLACE) for r in range(rank)),
-        ("size of the individual layer", PLACE),
+        *((f"weight of shared layer {r + 1}", _PLACE) for r in range(rank)),
+        ("size of the individual layer", _PLACE),
     ]
 
 
+def as_subjects(
+    calibration: Calibration, images: jax.Array, layers: Layers, observed: jax.Array | None
+) -> Subject:
+    """Pairs each image with what its layers say. Overlapping layers' weights are straightened."""
+    weights = einsum("nr,rq->nq", layers.weights, calibration.straighten)
+    size = power(individual_energy(layers.individual), 0.5)[:, None]
+    place = jnp.concatenate([weights, size], 1) * calibration.layer_gain
+    return Subject(images, population(layers), place, observed)
+
+
 def describe_subject(
-    calibration: Calibration, bases: Factors, subject: Subject, attention: jax.Array | None = None
+    calibration: Calibration, subject: Subject, attention: jax.Array | None = None
 ) -> jax.Array:
     """One subject's descriptors `(F,)`. `attention` `(p_1, ..., p_D)` reweights the pixels."""
-    image, observed = subject.image, subject.observed
-    shared = population(Layers(subject.weights[None], bases, ()))[0]
+    image, shared, place, observed = subject
     centre, gain = (per_channel(x, image) for x in (calibration.centre, calibration.gain))
     weights = jnp.ones_like(image[:1]) if attention is None else attention[None]
     if observed is not None:
-        image = jnp.where(
-            per_channel(observed, image) if observed.ndim == 1 else observed, image, centre
-        )
+        present = flat(observed).any(1)
+        seen = per_channel(observed, image) if observed.ndim == 1 else observed
+        image, shared = (jnp.where(seen, x, centre) for x in (image, shared))
     standard, residual = (image - centre) * gain, (image - shared) * gain
-    present = jnp.ones(len(image), bool) if observed is None else flat(observed).any(1)
-    residual = jnp.where(per_channel(present, image), residual, 0)
     if observed is not None and observed.ndim > 1:
         standard, residual = fill_holes(standard, observed), fill_holes(residual, observed)
         weights = jnp.where(observed | ~per_channel(present, image), weights, 0)
     measures = _measure(standard, residual, calibration.contrasts, weights)
-    size = power(individual_energy(subject.individual), 0.5)[None]
-    place = jnp.concatenate([subject.weights, size]) * calibration.weight_gain
     values = jnp.concatenate([*(measure.values.ravel() for measure in measures), place])
     if observed is None:
         return values
-    return jnp.where(_available(present, len(subject.weights)), values, calibration.typical)
+    return jnp.where(_available(present, len(place) - 1), values, calibration.typical)
+
+
+def _matrix_power(gram: jax.Array, exponent: float) -> jax.Array:
+    """Held fixed under differentiation, as equal eigenvalues have no finite derivative."""
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
+    powers = (jnp.maximum(values, 0) + _RIDGE) ** exponent
+    return einsum("ik,jk->ij", vectors * powers[None], vectors)
 
 
 def _measure(

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.layers import Factors, Layers
-from imtl_jax.features.descriptors import Calibration, Subject, describe_subject
+from imtl_jax.core.layers import Layers, population
+from imtl_jax.features.descriptors import Calibration, Subject, as_subjects, describe_subject
 from imtl_jax.features.pyramid import blur
 
 
@@ -16,17 +16,35 @@ def evidence(
     gradient: jax.Array,
     observed: jax.Array | None = None,
 ) -> jax.Array:
-    """For each subject a map `(N, p_1, ..., p_D)`, positive where a place raises the score."""
-    subjects = Subject(images, layers.weights, layers.individual, observed)
-    return jax.lax.map(
-        lambda scored: _evidence(calibration, layers.bases, scored), (subjects, gradient)
-    )
+    """For each subject a map `(N, p_1, ..., p_D)`, positive where a place raises the score.
+
+    Descriptors are averages and maxima over the pixels. A pixel's evidence is how fast the score
+    would rise if that pixel counted for more in them. To this is added the shared layers' part.
+
+    Args:
+        calibration: As in `describe`, like `images`, `layers` and `observed`.
+        gradient: `(N, F)`, of each subject's score in its descriptors.
+    """
+
+    def influence(scored: tuple[Subject, jax.Array]) -> jax.Array:
+        subject, slopes = scored
+        even = jnp.ones_like(subject.image[0])
+        return jax.grad(lambda a: (describe_subject(calibration, subject, a) * slopes).sum())(even)
+
+    subjects = as_subjects(calibration, images, layers, observed)
+    pooled = blur(jax.lax.map(influence, (subjects, gradient)))
+    return pooled + _of_the_weights(calibration, layers, subjects.place, gradient)
 
 
-def _evidence(
-    calibration: Calibration, bases: Factors, scored: tuple[Subject, jax.Array]
+def _of_the_weights(
+    calibration: Calibration, layers: Layers, place: jax.Array, gradient: jax.Array
 ) -> jax.Array:
-    subject, gradient = scored
-    ones = jnp.ones_like(subject.image[0])
-    _, pull_back = jax.vjp(lambda a: describe_subject(calibration, bases, subject, a), ones)
-    return blur(pull_back(gradient)[0][None])[0]
+    """The pattern that the score looks for, times the subject's departure from the usual layers."""
+
+    def picture(straight: jax.Array) -> jax.Array:  # (N, R) -> (N, M, p_1, ..., p_D)
+        weights = jnp.linalg.solve(calibration.straighten, straight.T).T
+        return population(layers._replace(weights=weights))
+
+    weights = slice(-place.shape[1], -1)
+    departure = place[:, :-1] - calibration.typical[None, weights]
+    return (picture(gradient[:, weights]) * picture(departure)).sum(1)

@@ -96,9 +96,12 @@ def _brightness(mean: jax.Array, maps: jax.Array, region: Region) -> Iterator[Me
         ("heavy tails of brightness in @", _log(finest.mean(z**4))),
     ):
         yield _measure("intensity", name, values, scope="channel")
-    top = region.highest(_both_signs(maps))
+    signed = _both_signs(maps)
+    top, beyond = region.highest(signed), jax.nn.relu(signed)
+    upper = region.mean(beyond**2) / (region.mean(beyond) + _FLOOR)  # the level of each side
     for name, values in (
         ("{}est patch {} in @", top + _both_signs(mean[None])),
+        ("excess of the {}est patch {} in @", top - upper),
         ("prominence of the {}est patch {} in @", jnp.log(jax.nn.relu(top / spread[None]) + 0.1)),
     ):
         yield _measure("extremes", name, values[:, :3], _TONES, _SIZES[:3], scope="channel")
@@ -128,10 +131,19 @@ def _texture(pyramid: Pyramid, region: Region) -> Iterator[Measure]:
         ("patchiness of {} in @", jnp.log(size) - amount),
         ("edges against {} in @", jnp.log(mean(_root(pyramid.slope))) - amount),
         ("persistence of {} in @", mean(detail * bulge) / (size * _root(mean(bulge**2)))),
+        ("alignment of {} in @", _alignment(pyramid.gradient, region)),
         ("{} against finer detail in @", jnp.diff(amount, axis=0)),
         ("faint {} against finer detail in @", jnp.diff(faint, axis=0)),
     ):
         yield _measure("texture", name, values, _DETAILS[-len(values) :])
+
+
+def _alignment(gradient: jax.Array, region: Region) -> jax.Array:
+    """How unequal the structure tensor's eigenvalues are: large for fibres that run one way."""
+    tensor = region.mean(gradient[:, None] * gradient[None])  # (D, D, S, M)
+    trace = jnp.trace(tensor)
+    unequal = jax.nn.relu((tensor**2).sum((0, 1)) - trace**2 / len(gradient))
+    return jnp.sqrt(unequal / (trace + _FLOOR**2) ** 2 + _FLOOR)
 
 
 def _spots(pyramid: Pyramid, region: Region, brightness: jax.Array) -> Iterator[Measure]:
@@ -153,14 +165,16 @@ def _pattern(pyramid: Pyramid, region: Region) -> Iterator[Measure]:
     """Moments of a shape index: 1 on a bright spot, 0.7 on a ridge, 0 on a saddle, -1 in a pit."""
     curvature = _root(pyramid.bulge**2 + pyramid.stretch)
     index = pyramid.bulge / curvature
-    total = region.mean(curvature)
-    for name, form in (
-        ("bright against dark forms {} in @", index),
-        ("round against saddle-like forms {} in @", index**2),
-        ("bright against dark round forms {} in @", index**3),
+    mean, total = region.mean, region.mean(curvature)
+    # There is no strong kind of the first: it would be the mean Laplacian, which is always 0.
+    for name, values in (
+        ("bright against dark", mean(index)),
+        ("round against saddle-like", mean(index**2)),
+        ("bright against dark round", mean(index**3)),
+        ("strong round against saddle-like", mean(curvature * index**2) / total),
+        ("strong bright against dark round", mean(curvature * index**3) / total),
     ):
-        yield _measure("pattern", name, region.mean(form), _SIZES)
-        yield _measure("pattern", "strong " + name, region.mean(curvature * form) / total, _SIZES)
+        yield _measure("pattern", name + " forms {} in @", values, _SIZES)
 
 
 def _shape(pyramid: Pyramid, region: Region, sizes: Sequence[int]) -> Iterator[Measure]:
@@ -169,11 +183,12 @@ def _shape(pyramid: Pyramid, region: Region, sizes: Sequence[int]) -> Iterator[M
     mean, order = region.level(1).mean, len(sizes)
     spread = _root(mean(smooth**2)).T
     inside = _step(_both_signs(smooth / spread) - 0.5)
-    area = mean(inside) + _FLOOR
+    mass = mean(inside) + _FLOOR**3
+    area = mass + _FLOOR
     outline = mean(inside * (1 - inside) * (_root(slope) / spread)[None])
     place = jnp.indices(sizes, smooth.dtype).reshape(order, 1, 1, -1) / max(sizes)
-    centre = mean(inside[None] * place) / area[None]
-    reach = mean(inside * (place**2).sum(0)) / area - (centre**2).sum(0)
+    centre = mean(inside[None] * place) / mass[None]
+    reach = mean(inside * (place**2).sum(0)) / mass - (centre**2).sum(0)
     for name, values in (
         ("area", jnp.log(area)),
         ("raggedness", _log(outline / area ** (1 - 1 / order))),

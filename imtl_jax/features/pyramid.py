@@ -56,13 +56,18 @@ class Region(NamedTuple):
 
 
 class Pyramid(NamedTuple):
-    """Maps `(channels, Q)` that do not depend on how the image is turned."""
+    """Maps `(channels, Q)`. Only the gradient depends on how the image is turned."""
 
     smooth: jax.Array
     detail: jax.Array  # what the level's smoothing took away
-    slope: jax.Array  # the squared length of the gradient
+    gradient: jax.Array  # (D, channels, Q)
     bulge: jax.Array  # minus the Hessian's mean eigenvalue: positive on a bright spot
     stretch: jax.Array  # the squared spread of its eigenvalues: 0 on a round spot
+
+    @property
+    def slope(self) -> jax.Array:
+        """The squared length of the gradient."""
+        return sum((along**2 for along in self.gradient), jnp.zeros((), self.gradient.dtype))
 
 
 def per_channel(values: jax.Array, maps: jax.Array) -> jax.Array:
@@ -98,10 +103,15 @@ def build(maps: jax.Array, weights: jax.Array) -> tuple[Pyramid, Region]:
             maps, weights = maps[every_other], blur(weights)[every_other]
         step = min(scale, 2)
         smooth, *derivatives = _geometry(blur(maps, step, margin=1), step)
-        levels.append([flat(x) for x in (smooth, maps - smooth, *derivatives)])
+        levels.append(
+            [
+                x.reshape(*x.shape[: 1 - maps.ndim], -1)
+                for x in (smooth, maps - smooth, *derivatives)
+            ]
+        )
         regions.append(flat(weights))
         maps = smooth
-    pyramid = Pyramid(*(jnp.concatenate(parts, 1) for parts in zip(*levels, strict=True)))
+    pyramid = Pyramid(*(jnp.concatenate(parts, -1) for parts in zip(*levels, strict=True)))
     return pyramid, Region(tuple(regions))
 
 
@@ -115,7 +125,7 @@ def fill_holes(maps: jax.Array, observed: jax.Array) -> jax.Array:
 
 
 def _geometry(padded: jax.Array, unit: int) -> Sequence[jax.Array]:
-    """The smooth, slope, bulge and stretch of maps with a margin of 1, by central differences."""
+    """Smooth, gradient, bulge and stretch of maps with a margin of 1, by central differences."""
     axes = range(1, padded.ndim)
 
     def at(steps: dict[int, int]) -> jax.Array:
@@ -133,4 +143,4 @@ def _geometry(padded: jax.Array, unit: int) -> Sequence[jax.Array]:
     mean = sum(second, zero) / order
     spread = sum(((h - mean) ** 2 for h in second), zero) + 2 * sum(h * h for h in mixed)
     # With this factor no eigenvalue lies further than √stretch from their mean (Samuelson).
-    return at({}), sum((g * g for g in first), zero), -mean, spread * ((order - 1) / order)
+    return at({}), jnp.stack(first), -mean, spread * ((order - 1) / order)

@@ -37,11 +37,11 @@ def chances(blend, features):
     return softmax(blend.outputs(features), axis=1)
 
 
-@pytest.mark.parametrize("count", [30, 200], ids=["dual", "primal"])
+@pytest.mark.parametrize("count", [30, 300], ids=["dual", "primal"])
 def test_a_member_is_a_class_balanced_ridge_regression_of_the_training_subjects(count):
     x, y = draw(0, two_classes(count + 10, every=5), np.ones(F))
     coefs, intercepts = fit_members(Sample(x, np.eye(2)[y], np.arange(len(y)) < count), BLOCKS)
-    x, y = x[:count], y[:count]
+    x, y = np.c_[x, np.abs(x)][:count], y[:count]
     ridge = Ridge(PENALTIES[1] * F).fit(x, y, count / 2 / np.bincount(y)[y])
     np.testing.assert_allclose(coefs[1, :, 1], ridge.coef_, atol=1e-10)
     assert intercepts[1, 1] == pytest.approx(ridge.intercept_)
@@ -73,6 +73,24 @@ def test_probabilities_come_near_the_true_ones(size):
     assert np.mean(ours) < best + 0.025
 
 
+def test_a_class_that_strays_both_ways_is_found():
+    def sample(seed, count):
+        x, y = draw(seed, two_classes(count), np.zeros(F))
+        return x * (1 + 2 * np.outer(y, BLOCKS == "b")), y
+
+    blend, _ = fit_blend(*sample(0, 60), classes=2)
+    x, y = sample(1, 1000)
+    assert np.mean(chances(blend, x).argmax(1) == y) > 0.9
+
+
+def test_slopes_are_the_outputs_gradient():
+    blend, _ = fit(np.full(F, 0.4))
+    x, step = np.random.default_rng(1).uniform(-1, 1, (2, 5, F)) * [[[1]], [[1e-7]]]
+    rise = (blend.outputs(x + step) - blend.outputs(x)) @ [-1, 1]
+    slopes = blend.slopes(x, np.tile([-1, 1], (5, 1)))
+    np.testing.assert_allclose((slopes * step).sum(1), rise, rtol=1e-5)
+
+
 def test_a_rare_class_is_found():
     shift = 1.2 * (BLOCKS == "a")
     x, y = draw(1, two_classes(1000), shift)
@@ -96,7 +114,7 @@ def test_regression_in_any_unit_with_constant_features(count):
     x[:, 1], x[:, 2], x[:, 0] = 0, 0.1, 1e-9 * x[:, 0]
     blend, _ = fit_blend(x[:count], y[:count], classes=0)
     assert r2_score(y[count:], blend.outputs(x[count:])) > (0.9 if count == 60 else 0.99)
-    assert not blend.coef[1:3].any()
+    assert not blend.slopes(x, np.ones((len(x), 1)))[:, 1:3].any()
 
 
 def test_folds_of_whole_groups_expose_a_batch_effect():
@@ -106,6 +124,13 @@ def test_folds_of_whole_groups_expose_a_batch_effect():
     folds = list(GroupKFold(5).split(x, y, groups))
     honest, leaky = (fit_blend(x, y, classes=2, folds=f)[1] for f in (folds, None))
     assert honest[0]["score"] < 0.9 < 0.99 < leaky[0]["score"]
+
+
+def test_rounding_noise_is_not_magnified():
+    x, y = draw(0, two_classes(40), np.full(F, 0.4))
+    x[:, 0] *= 1e-7
+    head = tune_blend(Problem(x, y, 2, None, None), BLOCKS, resolution=1e-5).head
+    assert (head.slopes(x[:1], np.array([[-1, 1]]))[0] != 0).tolist() == [False] + [True] * (F - 1)
 
 
 def test_six_subjects_and_no_information():
