@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-PENALTIES = (0.1, 0.5, 2.5)  # Noise variance over prior variance.
+PENALTIES = (0.25, 1.0, 4.0)  # Noise variance over prior variance.
 # A feature's relevance is its own likelihood to this power.
 _FOCUS = {
     "all features": 0.0,
