@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from imtl_jax.estimators.summary import PixelSummaryClassifier as PixelSummaryClassifier
     from imtl_jax.estimators.transformer import IMTLTransformer as IMTLTransformer
     from imtl_jax.features.paper import paper_features as paper_features
+    from imtl_jax.supervised.api import fit_supervised as fit_supervised
+    from imtl_jax.supervised.api import predict_supervised as predict_supervised
 
 __version__ = "0.1.0"
 
@@ -52,6 +54,8 @@ _HOMES = {
     "PixelSummaryClassifier": "estimators.summary",
     "IMTLTransformer": "estimators.transformer",
     "paper_features": "features.paper",
+    "fit_supervised": "supervised.api",
+    "predict_supervised": "supervised.api",
 }
 
 __all__ = sorted(_HOMES)

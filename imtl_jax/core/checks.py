@@ -65,7 +65,7 @@ def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
         observed = as_mask(observed)
         check_mask_shape(observed.shape, images.shape)
         if not isinstance(observed, jax.core.Tracer):
-            check_observed(flat(observed).any(axis=1))
+            check_observed(observed)
     return images, observed
 
 
@@ -80,18 +80,21 @@ def as_mask(observed: Any) -> Any:
     return observed != 0
 
 
-def check_observed(anything: Any, first: int = 0) -> None:
-    """Requires something observed of each subject `(N,)`, numbered from `first`."""
-    if not anything.all():
+def check_observed(observed: Any, first: int = 0) -> None:
+    """Requires something observed of each subject. They are numbered from `first`."""
+    if not (anything := flat(observed).any(axis=1)).all():
         raise ValueError(f"subject {first + int(anything.argmin())} has nothing observed")
 
 
-def check_finite(finite: Any, dtype: Any, first: int = 0) -> None:
-    """Requires finite observed pixels of each subject `(N,)`, numbered from `first`."""
-    if not finite.all():
+def check_pixels(images: Any, observed: Any, first: int = 0) -> None:
+    """Requires every observed pixel to be finite. Subjects are numbered from `first`."""
+    finite = (jnp if isinstance(images, jax.Array) else np).isfinite(images)
+    if observed is not None:
+        finite |= ~spread(observed, images)
+    if not (finite := flat(finite).all(axis=1)).all():
         raise ValueError(
             f"subject {first + int(finite.argmin())} has a pixel that is NaN, infinite or too "
-            f"large for {np.dtype(dtype)}. Mark missing pixels with observed=."
+            f"large for {images.dtype}. Mark missing pixels with observed=."
         )
 
 
@@ -99,10 +102,7 @@ def explain_failure(ok: jax.Array | bool, images: jax.Array, observed: jax.Array
     """Outside `jit`, names the subject to blame for a result that is not finite."""
     if isinstance(ok, jax.core.Tracer) or ok:
         return
-    finite = jnp.isfinite(images)
-    if observed is not None:
-        finite |= ~spread(observed, images)
-    check_finite(flat(finite).all(axis=1), images.dtype)
+    check_pixels(images, observed)
     raise ValueError(
         f"the result is not finite: the given layers are not, or pixels as large as "
         f"{float(jnp.nanmax(jnp.abs(images))):.1e} overflow {images.dtype} and need scaling down"
@@ -111,7 +111,7 @@ def explain_failure(ok: jax.Array | bool, images: jax.Array, observed: jax.Array
 
 def as_bases(bases: Sequence[Any], images: jax.Array) -> Factors:
     """Bases that suit the images, in their type."""
-    shapes = [jnp.shape(basis) for basis in bases]
+    shapes = [np.shape(basis) for basis in bases]
     if not shapes or any(len(s) != 3 or s[::2] != shapes[0][::2] for s in shapes):
         raise ValueError(f"bases must be D arrays of shape (M, p_d, R), not of shapes {shapes}")
     expected = (shapes[0][0], *(shape[1] for shape in shapes))

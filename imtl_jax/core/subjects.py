@@ -1,6 +1,6 @@
 """Images as the solver reads them: with their mask, and with the sum that it reuses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def prepare(images: jax.Array, observed: jax.Array | None) -> Subjects:
     return Subjects(images, _sum_modalities(images), present, pixels)
 
 
-def spread(mask: jax.Array, images: jax.Array) -> jax.Array:
+def spread(mask: Any, images: Any) -> Any:
     """Adds trailing axes to `mask` so that it broadcasts against `images`."""
     return mask.reshape(mask.shape + (1,) * (images.ndim - mask.ndim))
 

@@ -12,6 +12,7 @@ import numpy as np
 from imtl_jax.core import solver
 from imtl_jax.core.api import fit_resident, start_keys
 from imtl_jax.core.layers import Factors
+from imtl_jax.core.subjects import spread
 from imtl_jax.estimators.checkpoint import Checkpoint
 from imtl_jax.estimators.placement import Placement, fetch
 from imtl_jax.estimators.streaming import Streamed
@@ -111,9 +112,7 @@ def _survey(placement: Placement, digest: bool) -> tuple[np.ndarray | None, str]
         pixels, mask = images.read(n, n + 1, 1)
         if mask is not None:
             present[n] = mask.reshape(images.shape[1], -1).any(axis=1)
-            pixels = np.where(
-                mask.reshape(mask.shape + (1,) * (pixels.ndim - mask.ndim)), pixels, 0
-            )
+            pixels = np.where(spread(mask, pixels), pixels, 0)
         peaks[n] = max(pixels.max(), -pixels.min())
         if digest:
             seed = 0 if mask is None else zlib.crc32(mask.tobytes())

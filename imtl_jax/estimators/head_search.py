@@ -30,21 +30,21 @@ Trainer = Callable[[np.ndarray, np.ndarray, int, Any], Head]  # features, target
 def tune_head(kind: Any, problem: Problem) -> Tuned:
     """Fits "l1", "l2", "svm" or a clone of an estimator."""
     train, grid = _KINDS[kind] if isinstance(kind, str) else (_own(kind), [None])
-    tried = []
+    tried, first = [], len(next(problem.trials())[3])
     for c in grid:
         outputs, truth = problem.held_out(
             lambda x, y, new, c=c: train(x, y, problem.classes, c).outputs(new)
         )
         # An SVM's margins become logits only once their scale is fitted.
         sharpness = _sharpness(outputs, truth) if kind == "svm" and problem.classes else 1.0
-        tried.append(
-            (score(predictions(sharpness * outputs), truth, problem.classes), c, sharpness)
-        )
-    best, c, sharpness = min(tried, key=lambda each: each[0].rank)
+        outputs = sharpness * outputs
+        tried.append((score(predictions(outputs), truth, problem.classes), c, sharpness, outputs))
+    best, c, sharpness, outputs = min(tried, key=lambda each: each[0].rank)
     head = train(problem.features, problem.targets, problem.classes, c)
     if isinstance(head, KernelHead):
         head = head._replace(coef=head.coef * sharpness, intercept=head.intercept * sharpness)
-    return Tuned(head, best, [{"C": c, **result._asdict()} for result, c, _ in tried])
+    table = [{"C": c, **result._asdict()} for result, c, _, _ in tried]
+    return Tuned(head, best, table, outputs[:first])
 
 
 def _linear(
@@ -57,7 +57,7 @@ def _linear(
         warnings.simplefilter("ignore", ConvergenceWarning)
         if not classes:
             alpha = (targets.std() or 1) / (4 * c * len(x))  # In the response's unit.
-            fits = [(Lasso(alpha) if sparse else Ridge(1 / c)).fit(x, targets)]
+            fits = [(Lasso(alpha, random_state=0) if sparse else Ridge(1 / c)).fit(x, targets)]
         elif sparse:
             # liblinear takes two classes at a time, and penalises an unscaled intercept.
             model = LogisticRegression(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from imtl_jax.core import checks
+from imtl_jax.core.subjects import spread
 
 
 class Images:
@@ -83,18 +84,12 @@ class Images:
             if mask is not None:
                 for each in self._masks:
                     rows = checks.as_mask(np.asarray(each[start:stop]))[:, self._order]
-                    mask &= rows.reshape(rows.shape + (1,) * (mask.ndim - rows.ndim))
+                    mask &= spread(rows, mask)
+                if check:
+                    checks.check_observed(mask, start)
             if check:
-                _check_pixels(images, mask, start)
+                checks.check_pixels(images, mask, start)
         return _pad(images, size), None if mask is None else _pad(mask, size)
-
-
-def _check_pixels(images: np.ndarray, mask: np.ndarray | None, first: int) -> None:
-    fine = np.isfinite(images)
-    if mask is not None:
-        checks.check_observed(mask.reshape(len(mask), -1).any(axis=1), first)
-        fine |= ~mask.reshape(mask.shape + (1,) * (images.ndim - mask.ndim))
-    checks.check_finite(fine.reshape(len(fine), -1).all(axis=1), np.float32, first)
 
 
 def _pad(array: np.ndarray, size: int) -> np.ndarray:

@@ -53,6 +53,7 @@ class Tuned(NamedTuple):
     head: Head
     score: Score
     table: list[dict[str, Any]]  # A row a candidate: its settings, "score" and "loss".
+    unseen: np.ndarray  # (n, K) held-out outputs for the validation set, or else the first fold
 
 
 def score(predicted: np.ndarray, targets: np.ndarray, classes: int) -> Score:

@@ -1,0 +1,103 @@
+"""The variants as plain JAX functions: their arguments and checks."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from imtl_jax.core import checks
+from imtl_jax.supervised.model import SupervisedModel, outputs
+from imtl_jax.supervised.variants import VARIANTS, Labelled, SupervisedResult, fit_variant
+
+
+def fit_supervised(
+    key: jax.Array,
+    bases: Sequence[ArrayLike],
+    images: ArrayLike,
+    targets: ArrayLike,
+    *,
+    validation: tuple[ArrayLike, ArrayLike],
+    variant: Literal["joint", "sdr", "hierarchical"],
+    classes: int | None,
+    observed: ArrayLike | None = None,
+    observed_val: ArrayLike | None = None,
+    rate: ArrayLike = 1.0,
+) -> SupervisedResult:
+    """Trains a response-aware variant from unsupervised bases. Pure: it works under `jit`.
+
+    If training diverges, the result says so and holds the best model from before that, at worst
+    the start. Outside `jit` there is also a warning.
+
+    Args:
+        key: Seeds the start and the batches.
+        bases: From `fit`.
+        images: `(N, M, p_1, ..., p_D)`.
+        targets: `(N,)` class numbers from 0, or responses.
+        validation: Other images and their targets, which decide when to stop.
+        variant: Which to train.
+        classes: How many classes there are; None for a response.
+        observed: As in `fit`.
+        observed_val: The same for the validation images.
+        rate: Multiplies every learning rate.
+    """
+    check_variant("variant", variant)
+    if classes is not None and checks.check_count("classes", classes) < 2:
+        raise ValueError("classes must be at least 2, or None for a response")
+    training = _labelled(images, observed, targets, classes)
+    held_out = _labelled(validation[0], observed_val, validation[1], classes)
+    checks.as_bases(bases, held_out.images)
+    result = fit_variant(
+        key,
+        checks.as_bases(bases, training.images),
+        training,
+        held_out._replace(images=held_out.images.astype(training.images.dtype)),
+        checks.as_scalar("rate", rate, training.images.dtype),
+        variant,
+        int(classes or 0),
+    )
+    if not isinstance(result.diverged, jax.core.Tracer) and result.diverged:
+        if not np.isfinite(result.losses[0]):
+            checks.explain_failure(False, training.images, training.observed)
+        warnings.warn(
+            f"the {variant} variant diverged; keeping the best model from before that",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def predict_supervised(
+    model: SupervisedModel, images: ArrayLike, *, observed: ArrayLike | None = None
+) -> jax.Array:
+    """A variant's logits `(N, classes)`, or its responses `(N, 1)`. Pure and differentiable."""
+    x, mask = checks.as_images(images, observed)
+    checks.as_bases(model.bases, x)
+    result = outputs(model, x.astype(model.coef.dtype), mask)
+    checks.explain_failure(jnp.isfinite(result).all(), x, mask)
+    return result
+
+
+def check_variant(name: str, variant: Any) -> None:
+    if variant not in VARIANTS:
+        raise ValueError(f"{name} must be one of {VARIANTS}, not {variant!r}")
+
+
+def _labelled(images: Any, observed: Any, targets: Any, classes: int | None) -> Labelled:
+    x, mask = checks.as_images(images, observed)
+    if np.shape(targets) != (len(x),):
+        raise ValueError(
+            f"{len(x)} subjects need targets of shape ({len(x)},): {np.shape(targets)}"
+        )
+    if not isinstance(x, jax.core.Tracer) and not isinstance(mask, jax.core.Tracer):
+        checks.check_pixels(x, mask)
+    if not isinstance(targets, jax.core.Tracer):
+        values = np.asarray(targets)
+        fine = np.isfinite(values) if classes is None else np.isin(values, range(classes))
+        if not fine.all():
+            wanted = "finite" if classes is None else f"a class number below {classes}"
+            raise ValueError(f"the target of subject {fine.argmin()} is not {wanted}")
+    return Labelled(x, mask, jnp.asarray(targets, x.dtype if classes is None else jnp.int32))
