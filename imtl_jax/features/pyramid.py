@@ -18,7 +18,6 @@ from imtl_jax.core.numerics import einsum, flat
 SCALES = (1, 2, 4, 8)  # The smoothing of each level: about its standard deviation in pixels.
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 _BLOCK = 256  # Longer axes are filtered in pieces, which keeps the cost linear in the pixels.
-_PULL = 0.25  # How far a pixel's log weight moves it in the contest for the maximum.
 
 
 class Region(NamedTuple):
@@ -35,11 +34,14 @@ class Region(NamedTuple):
         return einsum("...cq,csq->...sc", maps, blocks)
 
     def highest(self, maps: jax.Array) -> jax.Array:
-        """Maxima over the samples of positive weight, with the shapes of `mean`."""
-        weights = jnp.concatenate(self.weights, 1)
+        """Maxima over the samples of positive weight, with the shapes of `mean`.
+
+        For the sake of evidence, a maximum's derivative in its own sample's log weight is itself.
+        """
+        weights = jnp.broadcast_to(jnp.concatenate(self.weights, 1), maps.shape)
         counts = weights > 0
-        handicap = jnp.where(counts, _PULL * jnp.log(jnp.where(counts, weights, 1)), -jnp.inf)
-        parts = self.split(maps + jnp.broadcast_to(handicap, maps.shape))
+        one = weights / jax.lax.stop_gradient(jnp.where(counts, weights, 1))
+        parts = self.split(jnp.where(counts, maps * one, -jnp.inf))
         return jnp.stack([part.max(-1) for part in parts], -2)
 
     def split(self, maps: jax.Array) -> list[jax.Array]:
