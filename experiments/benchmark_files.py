@@ -58,8 +58,9 @@ def scanning_table(folder: Path, sides: Sequence[int], tile: int) -> Iterator[st
     _command("fit", folder / "set.npz", "--model", model)
     mosaic = np.concatenate(simulation.images, axis=-1)
     for side in sides:
-        padded = np.pad(mosaic[..., :side], [(0, 0), (0, side), (0, side)], mode="wrap")
-        tifffile.imwrite(image, padded[:, :side, :side], imagej=True)
+        # Kept lean: a child's peak memory, as Linux counts it, is at least its parent's.
+        strip = mosaic.take(np.arange(side), axis=2, mode="wrap")
+        tifffile.imwrite(image, strip.take(np.arange(side), axis=1, mode="wrap"), imagej=True)
         scan = ("scan", image, "--model", model, "--output", folder / "heatmap.tif")
         if side == sides[0]:
             _command(*scan)  # Fills the compile cache.

@@ -74,3 +74,11 @@ def test_roc_and_confusion_of_known_predictions():
 def test_a_heatmap_of_a_volume_shows_spaced_slices():
     maps = RNG.random((1, 8, 5, 6))
     assert_allclose(pictures(plots.heatmap(np.ones((2, 8, 5, 6)), maps, ["p"])), maps[0, 1::2])
+
+
+def test_candidates_are_named_by_what_sets_them_apart():
+    rows = [{"rank": 12, "member": name, "score": s} for name, s in [("few", 0.7), ("all", 0.9)]]
+    model = SimpleNamespace(tuning_=[*rows, {"supervision": "joint", "weight": 0.5, "score": 0.8}])
+    axes = plots.tuning(model).axes[0]
+    assert [t.get_text() for t in axes.get_yticklabels()] == ["all", "joint supervision", "few"]
+    assert_allclose(axes.lines[0].get_xdata(), [0.9, 0.8, 0.7])

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from tqdm import tqdm
 
 from imtl_jax.cli import models
-from imtl_jax.cli.folds import make_folds
+from imtl_jax.cli.folds import Folds
 from imtl_jax.cli.inputs import Preparation
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.cli.scores import Score, classification_scores, regression_scores
@@ -32,9 +32,8 @@ class Assessment(NamedTuple):
 
 
 def cross_validate(
-    model: Any, dataset: Dataset, preparation: Preparation, most_folds: int, seed: int
+    model: Any, dataset: Dataset, preparation: Preparation, folds: Folds
 ) -> Assessment:
-    folds = make_folds(np.asarray(dataset.labels), dataset.groups, most_folds, seed)
     for warning in folds.warnings:
         _log.warning("%s", warning)
     method = f"{len(folds.tests)}-fold cross-validation"
@@ -94,8 +93,8 @@ def verdict(assessment: Assessment) -> str:
         return f"IMTL's {name} is not clearly better than chance."
     if theirs.value >= ours.low:
         return (
-            f"The pixel summary's {name} is as good, within the uncertainty: brightness and "
-            "contrast alone may explain the result."
+            f"The pixel summary's {name} reaches IMTL's interval: brightness and "
+            "contrast alone may explain much of the result."
         )
     if theirs.low > chance:
         return f"Brightness and contrast alone predict something, but IMTL's {name} is higher."

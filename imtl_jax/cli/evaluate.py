@@ -6,6 +6,7 @@ import numpy as np
 
 from imtl_jax.cli import runtime
 from imtl_jax.cli.assessment import cross_validate, print_scores
+from imtl_jax.cli.folds import make_folds
 from imtl_jax.cli.inputs import read_training
 from imtl_jax.cli.models import new_model
 
@@ -14,8 +15,9 @@ def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.report], [arguments.data, arguments.mask])
     runtime.start(arguments)
     dataset, preparation = read_training(arguments)
-    model = new_model(arguments, np.asarray(dataset.labels))
-    assessment = cross_validate(model, dataset, preparation, arguments.folds, arguments.seed)
+    labels = np.asarray(dataset.labels)
+    folds = make_folds(labels, dataset.groups, arguments.folds, arguments.seed)
+    assessment = cross_validate(new_model(arguments, labels), dataset, preparation, folds)
     print_scores(assessment, preparation)
     if arguments.report:
         from imtl_jax.cli.report import write_report  # Matplotlib is slow to import.

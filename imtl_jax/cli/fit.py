@@ -9,7 +9,7 @@ from sklearn.base import clone
 import imtl_jax as imtl
 from imtl_jax.cli import runtime
 from imtl_jax.cli.assessment import cross_validate, print_scores
-from imtl_jax.cli.folds import check_labels
+from imtl_jax.cli.folds import check_labels, make_folds
 from imtl_jax.cli.inputs import read_training
 from imtl_jax.cli.models import describe_model, new_model, train
 
@@ -22,6 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     dataset, preparation = read_training(arguments)
     labels = np.asarray(dataset.labels)
     check_labels(labels)
+    folds = arguments.report and make_folds(labels, dataset.groups, arguments.folds, arguments.seed)
     untrained = new_model(arguments, labels)
     model = train(clone(untrained).set_params(checkpoint=arguments.checkpoint), dataset)
     model.metadata_.update(preparation._asdict())
@@ -30,9 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Saved {arguments.model}: {describe_model(model)}", flush=True)
     if arguments.report:
         # Scores on the subjects that trained the model, or that tuned it, would flatter it.
-        assessment = cross_validate(
-            untrained, dataset, preparation, arguments.folds, arguments.seed
-        )
+        assessment = cross_validate(untrained, dataset, preparation, folds)
         if writer:
             from imtl_jax.cli.report import write_report  # Matplotlib is slow to import.
 

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 
 _FEW_GROUPS = 10
+_FEWEST_FOR_REGRESSION = 4
 _ATTEMPTS = 20
 
 
@@ -16,7 +17,7 @@ class Folds(NamedTuple):
 
 
 def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: int) -> Folds:
-    """At most `most` folds, such that every class is in every fold's training subjects."""
+    """At most `most` folds, each of which leaves two or more of every class to train on."""
     check_labels(labels)
     regression = labels.dtype.kind == "f"
     warnings = []
@@ -30,15 +31,25 @@ def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: i
     units = np.arange(len(labels)) if groups is None else groups
     if regression:
         splitter = GroupKFold(min(most, len(np.unique(units))), shuffle=True, random_state=seed)
-        return Folds([test for _, test in splitter.split(labels, groups=units)], groups, warnings)
+        tests = [test for _, test in splitter.split(labels, groups=units)]
+        if len(labels) - max(map(len, tests)) < _FEWEST_FOR_REGRESSION:
+            raise ValueError(
+                f"there are too few images or groups for held-out scores in {len(tests)} folds: "
+                f"every fold must leave {_FEWEST_FOR_REGRESSION} images to train on"
+            )
+        return Folds(tests, groups, warnings)
     classes = np.unique(labels)
     count = min(most, *(len(np.unique(units[labels == name])) for name in classes))
     for attempt in range(_ATTEMPTS):
         stratified = StratifiedGroupKFold(count, shuffle=True, random_state=seed + attempt)
         splits = list(stratified.split(labels, labels, units))
-        if all(len(test) and np.isin(classes, labels[train]).all() for train, test in splits):
+        left = np.min([(labels[train, None] == classes).sum(axis=0) for train, _ in splits], axis=0)
+        if left.min() >= 2 and all(len(test) for _, test in splits):
             return Folds([test for _, test in splits], groups, warnings)
-    raise ValueError("found no way to hold out whole groups and still train on every class")
+    raise ValueError(
+        f"the class {str(classes[left.argmin()])!r} has too few images or groups for held-out "
+        f"scores in {count} folds: every fold must leave two of its images to train on"
+    )
 
 
 def check_labels(labels: np.ndarray) -> None:

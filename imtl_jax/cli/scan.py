@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     _log.info("wrote %s and %s", arguments.output, picture)
     for name, column in zip(names, values.T, strict=True):
         print(
-            f"{name}: score {column.mean():.4g}, the mean of {len(column):,} windows "
+            f"{name}: score {column.mean():.4g}, the mean of {len(column):,} window(s) "
             f"(lowest {column.min():.4g}, highest {column.max():.4g})"
         )
 

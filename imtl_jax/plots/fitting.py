@@ -84,14 +84,19 @@ def _curves(axes: Axes, rows: list[dict[str, Any]]) -> None:
 
 
 def _titles(rows: list[dict[str, Any]], skipped: tuple[str, ...]) -> list[str]:
-    """Names each row by the settings in which the rows differ, or by all if they differ in none."""
-    keys = list(dict.fromkeys(key for row in rows for key in row if key not in skipped))
-    keys = [key for key in keys if len({row.get(key) for row in rows}) > 1] or keys
-
-    def word(key: str, value: Any) -> str:
-        return value if isinstance(value, str) else f"{key} {value:.3g}"
-
-    return [
-        plain(", ".join(word(key, row[key]) for key in keys if row.get(key) is not None), 40)
-        for row in rows
+    """Names each row by its settings that vary between rows, or by all if none of them does."""
+    settings = [
+        {k: v for k, v in row.items() if k not in skipped and v is not None} for row in rows
     ]
+
+    def title(own: dict[str, Any]) -> str:
+        varied = [key for key in own if any(s.get(key, own[key]) != own[key] for s in settings)]
+        return plain(", ".join(_word(key, own[key]) for key in varied or own), 40)
+
+    return list(map(title, settings))
+
+
+def _word(key: str, value: Any) -> str:
+    if isinstance(value, str):
+        return f"{value} {key}" if key in ("head", "supervision") else value
+    return f"{key} {value:.3g}"

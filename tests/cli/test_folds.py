@@ -33,13 +33,23 @@ def test_doubtful_designs_are_warned_of(labels, groups, warning):
     assert warning in said
 
 
+def test_too_few_responses():
+    with pytest.raises(ValueError, match="must leave 4 images"):
+        make_folds(np.linspace(0, 1, 4), None, 5, 0)
+
+
 def test_only_the_group_that_is_a_whole_class_is_divided():
     tests = make_folds(GROUPS == 4, GROUPS, 5, 0).tests
     assert [set(GROUPS[t]) & set(np.delete(GROUPS, t)) for t in tests] == [{4}] * 3
 
 
 @pytest.mark.parametrize(
-    ("labels", "cause"), [("aaaa", "every label is a"), ("aaab", "class 'b' has only one image")]
+    ("labels", "cause"),
+    [
+        ("aaaa", "every label is a"),
+        ("aaab", "class 'b' has only one image"),
+        ("aaaabb", "class 'b' has too few images"),
+    ],
 )
 def test_too_few_labels(labels, cause):
     with pytest.raises(ValueError, match=cause):

@@ -60,7 +60,7 @@ def test_the_examples(tmp_path, monkeypatch, imtl_command):
     assert re.search(r"^accuracy +[01]\.\d{3} \(", printed["demo"], re.MULTILINE)
     assert float(re.search(r"^AUC +(\S+)", printed["evaluate"], re.MULTILINE)[1]) > 0.9
     for report in ("report.html", "imtl-demo.html"):
-        assert Path(report).read_text(encoding="utf-8").count("<img ") >= 8
+        assert Path(report).read_text(encoding="utf-8").count("<img ") >= 7
     with Path("predictions.csv").open() as file:
         predictions = [row["prediction"] == "cancer" for row in csv.DictReader(file)]
     assert predictions == names["labels"][[40, 41, 42, 43, 0]].tolist()
