@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
 from imtl_jax.estimators.heads import Scaling, predictions
-from imtl_jax.estimators.members import PENALTIES, Sample, balance, fit_members, member_names, terms
+from imtl_jax.estimators.members import PENALTIES, Sample, balance, fit_members, member_names
 from imtl_jax.estimators.tuning import Fold, Problem, Tuned, score
 
 _CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
@@ -22,42 +22,83 @@ _FOLDS = 5
 _TEMPER = 0.25  # Members are weighted by this power of their likelihood; 1 would nearly pick one.
 
 
+class Terms(NamedTuple):
+    """Makes two terms of each feature: its clipped standard score z, and `|z|` less its mean.
+
+    The second lets a class be the one that strays, in either direction. Both are 0 where a feature
+    holds its stand-in, so that a missing modality speaks for no class.
+    """
+
+    scaling: Scaling
+    distance: np.ndarray  # (F,), the mean of |z|
+    stand_in: np.ndarray | None  # (F,)
+
+    @classmethod
+    def of(cls, features: np.ndarray, stand_in: np.ndarray | None, resolution: float) -> "Terms":
+        mean, gain = Scaling.of(features)
+        scaling = Scaling(mean, gain * (features.std(axis=0) > resolution))
+        terms = cls(scaling, np.zeros_like(mean), stand_in)
+        total = terms.apply(features)[:, len(mean) :].sum(0)
+        return terms._replace(distance=total / terms.measured(features).sum(0).clip(1))
+
+    def measured(self, features: np.ndarray) -> np.ndarray:  # (N, F)
+        return np.ones(features.shape, bool) if self.stand_in is None else features != self.stand_in
+
+    def apply(self, features: np.ndarray) -> np.ndarray:  # (N, 2F)
+        z = self.scaling.apply(features).clip(-_CLIP, _CLIP)
+        return np.hstack([z, np.abs(z) - self.distance]) * np.tile(self.measured(features), 2)
+
+
 class BlendHead(NamedTuple):
     """A sum over clipped features, each with one slope above its mean and another below."""
 
-    scaling: Scaling
-    coef: np.ndarray  # (2F, K), of `members.terms`
+    terms: Terms
+    coef: np.ndarray  # (2F, K)
     intercept: np.ndarray  # (K,)
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
-        return terms(_standardise(self.scaling, features)) @ self.coef + self.intercept
+        share = np.ones((len(features), 1))
+        if len(self.intercept) > 1 and self.coef.any():
+            # The intercept offsets the terms, so unmeasured ones take their part of it with them.
+            pull = np.linalg.norm(self.coef, axis=1)
+            share[:, 0] -= ~np.tile(self.terms.measured(features), 2) @ pull / pull.sum()
+        return self.terms.apply(features) @ self.coef + share * self.intercept
 
     def slopes(self, features: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """They ignore the clip, or the most striking features would give no evidence."""
         straight, bend = np.split(directions @ self.coef.T, 2, axis=1)
-        return (straight + bend * np.sign(self.scaling.apply(features))) * self.scaling.gain
+        scaling = self.terms.scaling
+        return (straight + bend * np.sign(scaling.apply(features))) * scaling.gain
 
 
-def tune_blend(problem: Problem, blocks: Sequence[str], resolution: float = 0.0) -> Tuned:
-    """Fits the head, given each feature's group. Classes count equally, whatever their sizes.
+def tune_blend(
+    problem: Problem,
+    blocks: Sequence[str],
+    stand_in: np.ndarray | None = None,
+    resolution: float = 0.0,
+) -> Tuned:
+    """Fits the head, with a table row for each member. Classes count equally, whatever their sizes.
 
-    Features that vary by less than `resolution` are left out. The table has a row for each member,
-    from the heaviest down.
+    Args:
+        problem: The subjects.
+        blocks: Each feature's group.
+        stand_in: `(F,)`, the value that each feature holds where it could not be measured.
+        resolution: Features that vary by less than this are left out.
     """
     features, targets, classes = problem.features, problem.targets, problem.classes
-    scaling, training, groups = Scaling.of(features), len(features), np.asarray(blocks)
-    scaling = scaling._replace(gain=scaling.gain * (features.std(axis=0) > resolution))
+    training, groups = len(features), np.asarray(blocks)
+    terms = Terms.of(features, stand_in, resolution)
     if problem.validation is not None:
         features = np.concatenate([features, problem.validation[0]])
         targets = np.concatenate([targets, problem.validation[1]])
     y = np.eye(classes)[targets] if classes else targets[:, None].astype(float)
     level = balance(y) @ y
-    everyone = Sample(_standardise(scaling, features), y, np.arange(len(y)) < training)
+    everyone = Sample(terms.apply(features), y, np.arange(len(y)) < training)
 
     folds, guesses = _extend(problem.folds, targets, training), []
     for kept, unseen in folds:
         coefs, intercepts = fit_members(everyone.take(kept), groups)
-        guesses.append(terms(everyone.features[unseen]) @ coefs + (intercepts - level)[:, None])
+        guesses.append(everyone.terms[unseen] @ coefs + (intercepts - level)[:, None])
     held = np.concatenate([unseen for _, unseen in folds])
     guess, truth = np.concatenate(guesses, 1), y[held]  # (members · penalties, n, K), (n, K)
 
@@ -68,15 +109,13 @@ def tune_blend(problem: Problem, blocks: Sequence[str], resolution: float = 0.0)
 
     coefs, intercepts = fit_members(everyone, groups)
     mixture = slope * weights * slopes
-    head = BlendHead(
-        scaling, np.tensordot(mixture, coefs, 1), mixture @ (intercepts - level) + shift
-    )
+    intercept = mixture @ (intercepts - level) + shift
+    head = BlendHead(terms, np.tensordot(mixture, coefs, 1), intercept)
 
     shown = held >= (0 if problem.validation is None else training)  # As other heads are scored.
     table = []
-    for name, own in zip(
-        member_names(groups), np.arange(len(guess)).reshape(-1, len(PENALTIES)), strict=True
-    ):
+    variants = np.arange(len(guess)).reshape(-1, len(PENALTIES))
+    for name, own in zip(member_names(groups), variants, strict=True):
         best = own[explained[own].argmax()]
         alone = level + slopes[best] * guess[best, shown]
         result = score(alone.clip(0, 1) if classes else alone, targets[held[shown]], classes)
@@ -85,10 +124,6 @@ def tune_blend(problem: Problem, blocks: Sequence[str], resolution: float = 0.0)
     order = np.argsort(held)[training:] if problem.validation else slice(len(folds[0][1]))
     table.sort(key=lambda row: -row["weight"])
     return Tuned(head, overall, table, slope * blended[order] + shift)
-
-
-def _standardise(scaling: Scaling, features: np.ndarray) -> np.ndarray:
-    return scaling.apply(features).clip(-_CLIP, _CLIP)
 
 
 def _extend(folds: list[Fold] | None, targets: np.ndarray, training: int) -> list[Fold]:

@@ -24,20 +24,12 @@ _NEGLIGIBLE = 1e-7
 class Sample(NamedTuple):
     """Subjects with known targets."""
 
-    features: np.ndarray  # (n, F), standardised
+    terms: np.ndarray  # (n, 2F): the standardised features, then their distances from the mean
     targets: np.ndarray  # (n, K): one-hot classes, or one column of numbers
     training: np.ndarray  # (n,), false for validation subjects
 
     def take(self, subjects: np.ndarray) -> "Sample":
         return Sample._make(field[subjects] for field in self)
-
-
-def terms(features: np.ndarray) -> np.ndarray:
-    """`(n, F)` -> `(n, 2F)`: each standardised feature, then its distance from the mean.
-
-    The second lets a class be the one that strays, in either direction.
-    """
-    return np.concatenate([features, np.abs(features)], axis=1)
 
 
 def balance(targets: np.ndarray) -> np.ndarray:
@@ -53,11 +45,11 @@ def member_names(groups: np.ndarray) -> list[str]:
 
 def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each member at each penalty: coefficients `(members · penalties, 2F, K)`, intercepts."""
-    features, targets, _ = sample.take(sample.training)
-    features, weights = terms(features), balance(targets)
-    centre, level = weights @ features, weights @ targets
+    terms, targets, _ = sample.take(sample.training)
+    weights = balance(targets)
+    centre, level = weights @ terms, weights @ targets
     root = np.sqrt(len(weights) * weights)[:, None]
-    x, y = root * (features - centre), root * (targets - level)
+    x, y = root * (terms - centre), root * (targets - level)
     moments = (x.T @ x, x.T @ y) if len(x) > x.shape[1] else None
     coefs = np.concatenate(
         [_ridge(x, y, moments, np.tile(r, 2)) for r in _relevances(sample, groups)]
@@ -68,7 +60,7 @@ def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _relevances(sample: Sample, groups: np.ndarray) -> list[np.ndarray]:  # each (F,)
-    x, y = (a - a.mean(0) for a in (sample.features, sample.targets))
+    x, y = (a - a.mean(0) for a in (sample.terms[:, : len(groups)], sample.targets))
     sizes = np.outer((x**2).sum(0), (y**2).sum(0))
     explained = (x.T @ y) ** 2 / (sizes + np.finfo(float).tiny)
     likelihood = -min(len(x), _EVIDENCE_CAP) / 2 * np.log(1 - 0.999 * np.minimum(explained, 1))

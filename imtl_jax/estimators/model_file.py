@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from imtl_jax.core.layers import blank_layers
 from imtl_jax.estimators.archive import read_archive, write_archive
 from imtl_jax.estimators.base import LayerEstimator, check_modalities
-from imtl_jax.estimators.blend import BlendHead
+from imtl_jax.estimators.blend import BlendHead, Terms
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.extraction import Extractor
 from imtl_jax.estimators.heads import KernelHead, LinearHead, OwnHead, Scaling
@@ -21,14 +22,14 @@ from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.regressor import IMTLRegressor
 from imtl_jax.estimators.supervision import Supervision
 from imtl_jax.estimators.transformer import IMTLTransformer
-from imtl_jax.features.descriptors import Calibration
+from imtl_jax.features.descriptors import Calibration, calibrate
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
 _FORMAT, _VERSION = "imtl model", 1
 
 _ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
-_PARTS = (Calibration, Scaling, LinearHead, BlendHead, KernelHead)
+_PARTS = (Calibration, Scaling, LinearHead, Terms, BlendHead, KernelHead)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
 _RECORDS: dict[str, Callable] = {kind.__name__: kind for kind in _PARTS + _SUPERVISED_PARTS}
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
@@ -101,10 +102,14 @@ def _check_consistent(model: Any) -> None:
         raise ValueError("a value is not finite")
     if len(extractor.bases) < 2 or len({basis.shape[::2] for basis in extractor.bases}) != 1:
         raise ValueError("the bases differ in shape")
+    image = jax.ShapeDtypeStruct((1, *model.image_shape_), np.float32)
+    if extractor.calibration is not None:
+        fresh = jax.eval_shape(lambda x: calibrate(x, blank_layers(extractor.bases, 1)), image)
+        if [x.shape for x in fresh] != [x.shape for x in extractor.calibration]:
+            raise ValueError("the calibration does not suit the bases")
     if head is not None:
         shapes = {head.outputs(np.zeros((1, len(extractor.table(None))))).shape}
         if supervision is not None:
-            image = jax.ShapeDtypeStruct((1, *model.image_shape_), np.float32)
             shapes.add(jax.eval_shape(outputs, supervision.model, image, None).shape)
         if shapes != {(1, len(getattr(model, "classes_", [0])))}:
             raise ValueError("the head does not give an output for each class")

@@ -125,9 +125,12 @@ class LayerPredictor(LayerEstimator):
             )
             problem = Problem(features, targets, classes, validation, folds)
             blocks = [group for _, group in extractor.table(None)]
+            stand_in = (
+                None if extractor.calibration is None else np.asarray(extractor.calibration.typical)
+            )
             for kind in kinds:
                 tuned = (
-                    tune_blend(problem, blocks, RESOLUTION)
+                    tune_blend(problem, blocks, stand_in, RESOLUTION)
                     if kind == "blend"
                     else tune_head(kind, problem)
                 )

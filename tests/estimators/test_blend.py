@@ -40,8 +40,9 @@ def chances(blend, features):
 @pytest.mark.parametrize("count", [30, 300], ids=["dual", "primal"])
 def test_a_member_is_a_class_balanced_ridge_regression_of_the_training_subjects(count):
     x, y = draw(0, two_classes(count + 10, every=5), np.ones(F))
+    x = np.c_[x, np.abs(x)]
     coefs, intercepts = fit_members(Sample(x, np.eye(2)[y], np.arange(len(y)) < count), BLOCKS)
-    x, y = np.c_[x, np.abs(x)][:count], y[:count]
+    x, y = x[:count], y[:count]
     ridge = Ridge(PENALTIES[1] * F).fit(x, y, count / 2 / np.bincount(y)[y])
     np.testing.assert_allclose(coefs[1, :, 1], ridge.coef_, atol=1e-10)
     assert intercepts[1, 1] == pytest.approx(ridge.intercept_)
@@ -131,6 +132,14 @@ def test_rounding_noise_is_not_magnified():
     x[:, 0] *= 1e-7
     head = tune_blend(Problem(x, y, 2, None, None), BLOCKS, resolution=1e-5).head
     assert (head.slopes(x[:1], np.array([[-1, 1]]))[0] != 0).tolist() == [False] + [True] * (F - 1)
+
+
+def test_features_that_could_not_be_measured_speak_for_no_class():
+    x, y = draw(0, two_classes(60), np.full(F, 0.5))
+    x *= 1 + y[:, None]  # Class 0 lies nearer the mean, which is what stands in.
+    head = tune_blend(Problem(x, y, 2, None, None), BLOCKS, stand_in=x.mean(0)).head
+    np.testing.assert_allclose(chances(head, x.mean(0)[None]), 0.5)
+    assert chances(head, x.mean(0)[None] + 1e-9)[0, 0] > 0.9
 
 
 def test_six_subjects_and_no_information():
