@@ -35,7 +35,7 @@ def weights_block(
     gram: jax.Array,  # (R, R) Σ_m <B[m, r], B[m, q]>
     inverse: jax.Array,  # (R, R) of the Gram matrix
 ) -> Candidate:
-    """The argmin over one subject's weights, the paper's equation (8)."""
+    """The argmin over one subject's weights."""
     slope = target - einsum("rq,q->r", gram, weights)
     step = einsum("rq,q->r", inverse, slope)
     return Candidate(weights + step, jnp.sum(step * (2 * slope - einsum("rq,q->r", gram, step))))
@@ -50,7 +50,7 @@ def individual_block(
     bases: Factors,  # D arrays (M, p_d, R)
     penalty: jax.Array,
 ) -> Candidate:
-    """The argmin over one mode of one subject's individual layer, the paper's equation (10).
+    """The argmin over one mode of one subject's individual layer.
 
     The normal matrix is a multiple of the identity plus a term of rank M·R. Conjugate gradients
     solve it in a few products that all subjects share; a factorisation would be one a subject.
@@ -81,7 +81,7 @@ def basis_block(
     penalty: jax.Array,
     damping: jax.Array,  # ()
 ) -> tuple[Candidate, jax.Array]:
-    """A step for one mode of one modality's bases, the paper's equation (9).
+    """A step for one mode of one modality's bases.
 
     Without the penalty this is the argmin. The penalty acts on normalised bases, so it is not
     quadratic: it is linearised, and the step is held back by `damping` times its curvature. That

@@ -1,4 +1,4 @@
-"""The penalised objective, the paper's equation (7)."""
+"""The penalised objective."""
 
 import math
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -23,7 +23,7 @@ from imtl_jax.estimators.placement import Placement
 TOL = 1e-3
 
 
-class LayerEstimator(BaseEstimator):
+class LayerEstimator(TransformerMixin, BaseEstimator):
     """Subclasses declare the options, and call `_keep` at the end of `fit`."""
 
     features: str
@@ -40,6 +40,12 @@ class LayerEstimator(BaseEstimator):
         """Each subject's features `(N, F)`. They do not depend on the other subjects."""
         placement = self._place_new(X, observed)
         return features_of(self._extractor, placement)
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, observed: Any = None, **options: Any
+    ) -> np.ndarray:
+        """`fit`, then `transform`."""
+        return self.fit(X, y, observed=observed, **options).transform(X, observed)
 
     def encode(self, X: Any, observed: Any = None) -> Layers:
         """The subjects' layers on the fitted bases, as the features use them."""
@@ -82,6 +88,7 @@ class LayerEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array = False
+        tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 
     def _place(self, images: Images) -> Placement:

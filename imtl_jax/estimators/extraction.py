@@ -15,10 +15,12 @@ from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement, fetch
 from imtl_jax.features.descriptors import (
     Calibration,
-    calibrate,
+    Moments,
+    calibrate_from,
     describe,
     descriptor_table,
     learn_typical,
+    pixel_moments,
 )
 from imtl_jax.features.evidence import evidence
 from imtl_jax.features.paper import paper_feature_table, paper_features
@@ -28,7 +30,7 @@ FEATURES = ("descriptors", "paper")
 # Batches have one size whatever N is, so that one compilation serves every call.
 _BATCH, _BATCH_BYTES = 16, 2**22
 _COPIES = 24  # Working memory for features, in units of one subject's images.
-_SAMPLE, _SAMPLE_COPIES = 64, 6  # Subjects that calibrate the descriptors.
+_SAMPLE = 64  # Subjects that calibrate the descriptors.
 
 # The individual factors converge slowly, and only the paper's features use them.
 _ENCODING_TOL = 1e-6
@@ -74,13 +76,23 @@ def fit_extractor(
     )
     if features == "paper":
         return extractor
-    count = len(placement.images)
-    wanted = min(count, _SAMPLE, placement.affordable(_SAMPLE_COPIES))
-    images, observed = placement.gather(np.linspace(0, count - 1, wanted).round().astype(int))
-    sample = Placement(Images(images, observed), None, None, False)
-    calibration = fetch(calibrate(images, encode_all(extractor, sample), observed))
-    described = dataclasses.replace(extractor, calibration=calibration).over(sample, extract)
-    calibration = fetch(learn_typical(calibration, described, observed))
+    count, size = len(placement.images), batch_size(placement)
+    sample = np.linspace(0, count - 1, min(count, _SAMPLE)).round().astype(int)
+
+    def over_sample(extractor: Extractor, function: Callable[..., Any]) -> Any:
+        parts = []
+        for start in range(0, len(sample), size):
+            batch = Placement(
+                Images(*placement.gather(sample[start : start + size])), None, None, False
+            )
+            parts.append(batch.map(function, size, "calibrating", extractor))
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+    moments, (weights, individual) = over_sample(extractor, _moments_and_layers)
+    calibration = fetch(calibrate_from(moments, Layers(weights, bases, individual)))
+    described = over_sample(dataclasses.replace(extractor, calibration=calibration), extract)
+    present = np.einsum("naa->na", moments.gram)[:, len(bases[0]) :] > 0
+    calibration = fetch(learn_typical(calibration, described, present))
     return dataclasses.replace(extractor, calibration=calibration)
 
 
@@ -136,3 +148,9 @@ def _own_layers(
 ) -> tuple[jax.Array, Factors]:
     layers = encode_batch(extractor, images, observed)
     return layers.weights, layers.individual
+
+
+def _moments_and_layers(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None
+) -> tuple[Moments, tuple[jax.Array, Factors]]:
+    return pixel_moments(images, observed), _own_layers(extractor, images, observed)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.sparse import issparse
 
 from imtl_jax.core import checks
 from imtl_jax.core.subjects import spread
@@ -23,6 +24,8 @@ class Images:
     def __init__(self, X: Any, observed: Any = None) -> None:
         if isinstance(X, str | os.PathLike):
             raise ValueError(f"images must be an array or a list of files, not the one path {X}")
+        if issparse(X):
+            raise ValueError("images must be dense: sparse input is not supported")
         if _lists_files(X):
             from imtl_jax.data.stack import ImageFiles  # The readers are slow to import.
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from sklearn.utils.validation import column_or_1d
 
 from imtl_jax.core.api import MAX_ITER, RANK
 from imtl_jax.estimators.base import TOL, LayerEstimator, check_modalities, features_of
@@ -100,6 +101,10 @@ class LayerPredictor(LayerEstimator):
         images = Images(X, observed)
         names = images.modalities if modalities is None else modalities
         names = check_modalities(names, images.shape[1])
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
         y = one_each("y", y, len(images))
         groups = None if groups is None else one_each("groups", groups, len(images))
         labels = self._labels(y)
@@ -229,7 +234,7 @@ def one_each(name: str, values: Any, count: int) -> np.ndarray:
         raise ValueError(
             f"{name} must hold one value for each of {count} subjects, not {array.shape}"
         )
-    array = array.ravel()
+    array = column_or_1d(array, warn=True)
     for subject, value in enumerate(array.tolist()):
         if value is None or (isinstance(value, float) and not np.isfinite(value)):
             raise ValueError(f"{name} is {value} for subject {subject}")

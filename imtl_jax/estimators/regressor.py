@@ -39,6 +39,6 @@ class IMTLRegressor(RegressorMixin, LayerPredictor):
     def _check_enough(self, y: np.ndarray) -> None:
         if len(y) < _FEWEST:
             raise ValueError(
-                f"{len(y)} subjects are too few to cross-validate; give {_FEWEST} or more, or "
+                f"n_samples={len(y)} is too few to cross-validate; give {_FEWEST} or more, or "
                 "give a validation set"
             )

@@ -10,7 +10,7 @@ from imtl_jax.estimators.extraction import batch_size
 from imtl_jax.estimators.heads import predictions
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement, fetch
-from imtl_jax.estimators.tuning import Problem, Score, score
+from imtl_jax.estimators.tuning import Problem, Score, errors, score
 from imtl_jax.supervised.api import fit_supervised
 from imtl_jax.supervised.model import SupervisedModel, outputs, pixel_evidence
 
@@ -51,7 +51,7 @@ def supervise(
     placement: Placement,
     validation: Placement | None,
 ) -> tuple[Supervision, Score]:
-    """Trains a variant, and gives it the share that predicts the held-out subjects best.
+    """Trains a variant, and gives it the least share that does well on the held-out subjects.
 
     Those are the validation set, or else the first fold; `two_stage` holds the outputs for them.
     """
@@ -83,12 +83,18 @@ def supervise(
     model = fetch(result.model)
     held_out = Placement(Images(images_val, observed_val), None, None, False)
     own = Supervision(model, 1.0).mix_outputs(two_stage, held_out)
-    scores = [
-        score(predictions((1 - share) * two_stage + share * own), truth, problem.classes)
-        for share in _SHARES
-    ]
-    best = int(np.argmin([each.loss for each in scores]))
-    return Supervision(model, float(_SHARES[best])), scores[best]
+    mixes = [predictions((1 - share) * two_stage + share * own) for share in _SHARES]
+    chosen = _first_near_best(np.array([errors(mix, truth, problem.classes) for mix in mixes]))
+    return Supervision(model, float(_SHARES[chosen])), score(mixes[chosen], truth, problem.classes)
+
+
+def _first_near_best(losses: np.ndarray) -> int:
+    """The first row of `(candidates, subjects)` within a standard error of the best.
+
+    The same subjects told the variant when to stop, so they flatter it.
+    """
+    excess = losses - losses[losses.mean(axis=1).argmin()]
+    return int(np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(losses.shape[1])))
 
 
 def _spread_sample(targets: np.ndarray, most: int, classes: int) -> np.ndarray:

@@ -4,9 +4,6 @@ import os
 from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
-from sklearn.base import TransformerMixin
-
 from imtl_jax.core.api import MAX_ITER, RANK
 from imtl_jax.estimators.base import TOL, LayerEstimator, check_modalities
 from imtl_jax.estimators.decomposition import Decomposer
@@ -14,7 +11,7 @@ from imtl_jax.estimators.extraction import fit_extractor
 from imtl_jax.estimators.inputs import Images
 
 
-class IMTLTransformer(TransformerMixin, LayerEstimator):
+class IMTLTransformer(LayerEstimator):
     """Fits the layers, without labels, and turns each subject's images into features.
 
     `X` is `(N, M, p_1, ..., p_D)`: an array, a masked array, a memory map, an HDF5 or Zarr array,
@@ -83,9 +80,3 @@ class IMTLTransformer(TransformerMixin, LayerEstimator):
         extractor = fit_extractor(placement, fitted.bases, settings, self.features)
         self._keep(fitted, extractor, names)
         return self
-
-    def fit_transform(
-        self, X: Any, y: Any = None, *, observed: Any = None, **options: Any
-    ) -> np.ndarray:
-        """`fit`, then `transform`."""
-        return self.fit(X, y, observed=observed, **options).transform(X, observed)

@@ -58,13 +58,21 @@ class Tuned(NamedTuple):
 
 def score(predicted: np.ndarray, targets: np.ndarray, classes: int) -> Score:
     """Scores probabilities `(N, classes)` or responses `(N, 1)`."""
+    loss = float(errors(predicted, targets, classes).mean())
     if not classes:
-        loss = float(np.mean((predicted[:, 0] - targets) ** 2))
         return Score(1 - loss / float(targets.var()) if targets.var() else 0.0, loss)
-    weights = 1 / np.bincount(targets)[targets]
-    errors = np.sum((predicted - np.eye(classes)[targets]) ** 2, axis=1) / 2
     right = predicted.argmax(axis=1) == targets
-    return Score(*(float(np.average(x, weights=weights)) for x in (right, errors)))
+    return Score(float(np.average(right, weights=1 / np.bincount(targets)[targets])), loss)
+
+
+def errors(predicted: np.ndarray, targets: np.ndarray, classes: int) -> np.ndarray:  # (N,)
+    """Each subject's squared error, weighted so that every class has the same say in the mean."""
+    if not classes:
+        return (predicted[:, 0] - targets) ** 2
+    weights = 1 / np.bincount(targets)[targets]
+    return (
+        np.sum((predicted - np.eye(classes)[targets]) ** 2, axis=1) / 2 * weights / weights.mean()
+    )
 
 
 def make_folds(targets: np.ndarray, classes: int, groups: Any, seed: int) -> list[Fold]:

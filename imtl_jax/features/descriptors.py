@@ -42,34 +42,56 @@ class Subject(NamedTuple):
     observed: jax.Array | None  # (M,) or the image's shape
 
 
-@jax.jit
+class Moments(NamedTuple):
+    """All that calibration needs of each subject's pixels, so that it can read them in batches."""
+
+    mean: jax.Array  # (N, M), over the observed pixels
+    gram: jax.Array  # (N, 2M, 2M), of the M images less their means, and then of their M masks
+
+
 def calibrate(images: jax.Array, layers: Layers, observed: jax.Array | None = None) -> Calibration:
     """Learns the units of the descriptors from subjects given as to `describe`.
 
     The typical descriptors start at 0: `learn_typical` sets them.
     """
+    return calibrate_from(pixel_moments(images, observed), layers)
+
+
+@jax.jit
+def pixel_moments(images: jax.Array, observed: jax.Array | None) -> Moments:
     pixels = images.reshape(*images.shape[:2], -1)
     seen = jnp.ones((), bool) if observed is None else observed.reshape(*images.shape[:2], -1)
     seen = jnp.broadcast_to(seen, pixels.shape)
-    count = jnp.maximum(seen.astype(images.dtype).sum((0, 2)), 1)
+    count = jnp.maximum(seen.sum(2, images.dtype, keepdims=True), 1)
+    mean = jnp.where(seen, pixels, 0).sum(2, keepdims=True) / count
+    mean += jnp.where(seen, pixels - mean, 0).sum(2, keepdims=True) / count  # Undoes rounding.
+    both = jnp.concatenate([jnp.where(seen, pixels - mean, 0), seen.astype(images.dtype)], 1)
+    return Moments(mean[..., 0], einsum("nap,nbp->nab", both, both))
 
-    def mean(x: jax.Array) -> jax.Array:  # (N, M, P) -> (M,)
-        return jnp.where(seen, x, 0).sum(2).sum(0) / count
 
-    centre = mean(pixels)
-    centre += mean(pixels - centre[None, :, None])  # A second pass undoes the first's rounding.
-    centred = jnp.where(seen, pixels - centre[None, :, None], 0)
-    spread = power(mean(centred**2), 0.5)
-    gain = power(jnp.where(spread > epsilon(images) * jnp.abs(centre), spread, 0), -1)
-    z = centred * (gain * count**-0.5)[None, :, None]
-    correlation = einsum("nmp,nkp->nmk", z, z).sum(0)
+@jax.jit
+def calibrate_from(moments: Moments, layers: Layers) -> Calibration:
+    """`calibrate`, from the subjects' moments."""
+    means, modalities = moments.mean, moments.mean.shape[1]
+    counts = jnp.diagonal(moments.gram, axis1=1, axis2=2)[:, modalities:]
+    count = jnp.maximum(counts.sum(0), 1)
+    centre = (counts * means).sum(0) / count
+    centre += (counts * (means - centre[None])).sum(0) / count
+    # An image less the centre is the image less its own mean, plus a multiple of its mask.
+    identity = jnp.broadcast_to(jnp.eye(modalities, dtype=means.dtype), (*means.shape, modalities))
+    mix = jnp.concatenate([identity, identity * (means - centre[None])[:, None]], 1)
+    scatter = einsum("nam,nab,nbk->mk", mix, moments.gram, mix)
+    spread = power(jnp.maximum(jnp.diagonal(scatter), 0) / count, 0.5)
+    gain = power(jnp.where(spread > epsilon(means) * jnp.abs(centre), spread, 0), -1)
+    scale = gain * count**-0.5
+    correlation = scatter * scale[:, None] * scale[None]
     return Calibration(
         centre,
         gain,
         contrasts=_matrix_power(correlation, -0.5),
         straighten=_matrix_power(basis_grams(layers.bases).sum(0), 0.5),
         layer_gain=power(layers.weights.var(0).mean(), -0.5),
-        typical=jnp.zeros(len(_needs(images.shape[1], layers.weights.shape[1])), images.dtype),
+        typical=jnp.zeros(len(_needs(modalities, layers.weights.shape[1])), means.dtype),
     )
 
 

@@ -27,6 +27,13 @@ class SeparableFilters(NamedTuple):
             x = einsum("fni...,fij->fn...j", x, einsum("fk,kij->fij", taps, bands))
         return x.swapaxes(0, 1)
 
+    def pool(self, maps: jax.Array, seen: jax.Array) -> jax.Array:
+        """Each filter's highest and lowest response: `(N, 2F)`."""
+        responses = self.respond(maps)
+        responses = jnp.where(_counted(responses, seen), responses, 0)
+        space = tuple(range(2, maps.ndim))
+        return jnp.concatenate([responses.max(space), responses.min(space)], axis=1)
+
 
 class PatchFilters(NamedTuple):
     """Each filter is any linear function of a patch of the first M maps."""
@@ -41,6 +48,13 @@ class PatchFilters(NamedTuple):
             lambda x: einsum("fq,q...->f...", matrix, patches(x, widths)), maps[:, :modalities]
         )
 
+    def pool(self, maps: jax.Array, seen: jax.Array) -> jax.Array:
+        """The logarithm of each filter's mean squared response: `(N, F)`."""
+        responses, space = self.respond(maps), tuple(range(2, maps.ndim))
+        counted = _counted(responses, seen).astype(maps.dtype)
+        energy = (counted * responses**2).mean(space) * power(counted.mean(space), -1)
+        return jnp.log(energy + _FLOOR)
+
 
 def patches(image: jax.Array, widths: Sequence[int]) -> jax.Array:
     """Every whole patch of `(M, p_1, ...)`, flattened: `(M·Π widths, p_1 - width_1 + 1, ...)`."""
@@ -52,26 +66,10 @@ def patches(image: jax.Array, widths: Sequence[int]) -> jax.Array:
     return jnp.stack(shifts, axis=1).reshape(-1, *sizes)
 
 
-def pool_responses(responses: jax.Array, seen: jax.Array) -> jax.Array:
-    """The log energy and the log strength of the highest and lowest responses: `(N, 3F)`.
-
-    A response counts if any modality is `seen` at its centre.
-    """
-    space = tuple(range(2, responses.ndim))
+def _counted(responses: jax.Array, seen: jax.Array) -> jax.Array:
+    """Which responses count: those at whose centre some modality is `seen`."""
     centres = (
         slice(None) if whole == 1 else slice((whole - part) // 2, (whole + part) // 2)
         for whole, part in zip(seen.shape[2:], responses.shape[2:], strict=True)
     )
-    counts = seen.any(axis=1, keepdims=True)[:, :, *centres].astype(responses.dtype)
-    shares = counts * power(counts.mean(space, keepdims=True), -1)
-    squares = responses * responses
-    sixth = squares * squares * squares * shares
-    moments = [
-        squares * shares,
-        jnp.where(responses > 0, sixth, 0),
-        jnp.where(responses < 0, sixth, 0),
-    ]
-    floors = (_FLOOR, _FLOOR**3, _FLOOR**3)
-    return jnp.concatenate(
-        [jnp.log(x.mean(space) + floor) for x, floor in zip(moments, floors, strict=True)], axis=1
-    )
+    return seen.any(axis=1, keepdims=True)[:, :, *centres]

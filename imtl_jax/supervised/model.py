@@ -10,7 +10,7 @@ from imtl_jax.core.encoding import encode_subjects
 from imtl_jax.core.layers import Factors, population
 from imtl_jax.core.numerics import einsum, epsilon, power
 from imtl_jax.core.subjects import spread
-from imtl_jax.supervised.filters import PatchFilters, SeparableFilters, pool_responses
+from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 
 _ENCODING_STEPS = 20  # Two suffice unless pixels are missing.
 
@@ -80,11 +80,13 @@ def maps(units: Units, subjects: View) -> jax.Array:  # (N, 2M, p_1, ..., p_D)
 
 
 def features(model: SupervisedModel, subjects: View) -> jax.Array:  # (N, F)
-    """The layers' weights, then the filters' pooled responses."""
+    """The layers' weights, the filters' pooled responses, or both."""
     if model.filters is None:
         return subjects.weights
-    responses = model.filters.respond(maps(model.map_units, subjects))
-    return jnp.concatenate([subjects.weights, pool_responses(responses, subjects.seen)], axis=1)
+    pooled = model.filters.pool(maps(model.map_units, subjects), subjects.seen)
+    if isinstance(model.filters, SeparableFilters):  # The layers act through the residual alone.
+        return pooled
+    return jnp.concatenate([subjects.weights, pooled], axis=1)
 
 
 def head(model: SupervisedModel, features: jax.Array) -> jax.Array:  # (N, K)

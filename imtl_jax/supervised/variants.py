@@ -11,7 +11,7 @@ import optax
 from imtl_jax.core.layers import Factors
 from imtl_jax.core.numerics import power, unit
 from imtl_jax.supervised import sdr
-from imtl_jax.supervised.filters import SeparableFilters
+from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 from imtl_jax.supervised.model import (
     SupervisedModel,
     Units,
@@ -101,7 +101,8 @@ def _start(
     key: jax.Array, variant: str, bases: Factors, first: View, training: Labelled, classes: int
 ) -> SupervisedModel:
     """The unsupervised bases, what the variant adds to them, and a head that predicts nothing."""
-    dtype, units, filters = first.weights.dtype, map_units(first), None
+    dtype, units = first.weights.dtype, map_units(first)
+    filters: SeparableFilters | PatchFilters | None = None
     shares = sdr.slices(training.targets, classes, dtype)
     if variant == "hierarchical":
         filters = _blobs(key, first.images.shape[1:], dtype)

@@ -1,3 +1,4 @@
+import chex
 import dense
 import jax
 import numpy as np
@@ -85,7 +86,7 @@ def test_without_individual_layers():
 def test_seeds_agree_without_matching_and_repeat_exactly():
     images = dense.planted(0, SHAPE, 2, noise=0.01)[1]
     first, again, *others = (fit(images, jax.random.key(s)).layers for s in (0, 0, 1, 2, 3, 4))
-    jax.tree.map(np.testing.assert_array_equal, first, again)
+    chex.assert_trees_all_equal(first, again)
     for other in others:
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.02), first, other)
 

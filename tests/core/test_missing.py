@@ -1,3 +1,4 @@
+import chex
 import dense
 import jax
 import numpy as np
@@ -31,7 +32,7 @@ def test_what_is_hidden_has_no_effect_and_is_filled_in(kind):
         layers = imtl.fit(KEY, hide(images, observed, value), rank=2, observed=observed).layers
         encoded = imtl.encode(layers.bases, hide(images, observed, value), observed=observed)
         outcomes.append((layers, encoded))
-    jax.tree.map(np.testing.assert_array_equal, *outcomes)
+    chex.assert_trees_all_equal(*outcomes)
     for layers in outcomes[0]:
         assert dense.relative_error(imtl.reconstruct(layers)[~observed], images[~observed]) < 0.02
 

@@ -61,11 +61,14 @@ def test_streaming_from_each_store(tmp_path, store):
     assert_same_fit(model, imtl.IMTLTransformer(**OPTIONS).fit(X), X)
 
 
-def test_the_budget_bounds_what_is_read_and_descriptors_stream(study):
-    X, y, X_new, y_new = study
+def test_the_budget_bounds_what_is_read_and_changes_no_prediction(classifier, study):
+    X, y, X_new, _ = study
     source = Watched(X)
     model = imtl.IMTLClassifier(rank=2, memory=SMALL).fit(source, y)
-    assert source.most <= 6 and model.score(X_new, y_new) >= 0.9
+    assert source.most <= 6
+    np.testing.assert_allclose(
+        model.predict_proba(X_new), classifier.predict_proba(X_new), atol=2e-3
+    )
 
 
 @pytest.mark.parametrize(

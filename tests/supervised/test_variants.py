@@ -1,3 +1,4 @@
+import chex
 import dense
 import jax
 import numpy as np
@@ -38,7 +39,7 @@ def small(variant, key=KEY, classes=None, **options):
 
 def test_a_response_is_learned_in_its_own_unit_and_a_seed_repeats():
     first, again, other = (small("hierarchical", jax.random.key(seed)) for seed in (0, 0, 1))
-    jax.tree.map(np.testing.assert_array_equal, first, again)
+    chex.assert_trees_all_equal(first, again)
     assert not np.array_equal(first.model.coef, other.model.coef)
     X, y = dense.spotted(2, classes=3)
     assert np.abs(imtl.predict_supervised(first.model, X)[:, 0] - (500 + 100 * y)).mean() < 35

@@ -1,0 +1,1 @@
+"""The benchmark's measurements. Each section gives one Markdown table."""

@@ -1,0 +1,85 @@
+"""How time and memory grow with the data, in memory and streamed."""
+
+import functools
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+import imtl_jax as imtl
+from experiments.tables import markdown
+from experiments.timing import measure
+from experiments.timing.measure import Size, duration, in_new_process, seconds
+
+_ITERATIONS = 5
+
+
+def growth(size: Size) -> str:
+    """Ten times the subjects, and ten times the pixels, at a fixed number of iterations."""
+    cases = {
+        "base": (size.subjects, size.side),
+        "subjects": (10 * size.subjects, size.side),
+        "pixels": (size.subjects, round(size.side * 10**0.5)),
+    }
+    base, *larger = (np.array(in_new_process(_stages, *case)) for case in cases.values())
+    rows = []
+    for k, stage in enumerate(["fit", "features", "predict"]):
+        ratios = [f"{ratio:.1f}" for other in larger for ratio in other[k] / base[k]]
+        rows.append([stage, duration(base[k, 0]), f"{base[k, 1] / 1e6:.0f} MB", *ratios])
+    columns = [f"10 x {what}: {cost}" for what in list(cases)[1:] for cost in ("time", "memory")]
+    shape = f"({size.subjects}, 4, {size.side}, {size.side})"
+    return markdown([shape, "time", "memory", *columns], rows)
+
+
+def streaming(size: Size) -> str:
+    """A memory-mapped set with its file cached, beside a part of it that is held in memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, side = Path(folder) / "images.npy", size.large[1]
+        shape = (size.streamed, 4, side, side)
+        mapped = np.lib.format.open_memmap(path, "w+", np.float32, shape)
+        measure.noisy_layers(size.streamed, side, mapped)
+        mapped.flush()
+        part = size.streamed // 8
+        budget = min(2**30, mapped.nbytes // 2 + 64 * mapped[0].nbytes)
+        cases = {"in memory": (part, 1e12), "streamed": (size.streamed, budget)}
+        results = [in_new_process(_iteration, path, *case) for case in cases.values()]
+    rows = []
+    for (name, (count, _)), (step, peak) in zip(cases.items(), results, strict=True):
+        cells = [duration(step / count), f"{step / count / (results[0][0] / part):.2f}"]
+        rows.append([name, f"{count * 16 * side**2 / 1e9:.2f} GB", *cells, f"{peak / 1e9:.2f} GB"])
+    columns = ["images", "iteration, a subject", "ratio", "peak memory"]
+    return markdown([f"4 x {side} x {side}, R = 10", *columns], rows)
+
+
+def _stages(subjects: int, side: int) -> list[tuple[float, int]]:
+    """Each stage's seconds after compiling, and its peak bytes: the images' and its own."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    images, labels = measure.noisy_layers(subjects, side), np.arange(subjects) % 2
+    model = imtl.IMTLClassifier(tol=0, max_iter=_ITERATIONS)
+    results: list[tuple[float, int]] = []
+    for stage in (functools.partial(model.fit, y=labels), model.transform, model.predict):
+        if not results:
+            stage(images)  # Compiles all three.
+        measure.reset_peak()
+        others = measure.memory("VmRSS") - images.nbytes
+        results.append(
+            (seconds(functools.partial(stage, images)), measure.memory("VmHWM") - others)
+        )
+    return results
+
+
+def _iteration(path: Path, subjects: int, budget: float) -> tuple[float, int]:
+    """Seconds an iteration, and the whole process's peak bytes without the mapped file's."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    images = np.load(path, mmap_mode="r")[:subjects]
+    model = imtl.IMTLTransformer(10, features="paper", memory=budget, max_iter=2 * _ITERATIONS)
+    with measure.sampling("RssAnon") as readings:
+        model.set_params(tol=1e9).fit(images)
+    times, counts = [], []
+    for tol in (1e9, 0):
+        times.append(seconds(functools.partial(model.set_params(tol=tol).fit, images)))
+        counts.append(model.n_iter_)
+        readings.append(measure.memory("RssAnon"))
+    return (times[1] - times[0]) / (counts[1] - counts[0]), max(readings)

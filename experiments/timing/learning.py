@@ -1,0 +1,63 @@
+"""The cost of gradients, of the supervised variants, and of the default beside a network."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import imtl_jax as imtl
+from experiments.tables import markdown
+from experiments.timing.measure import Size, duration, in_new_process, seconds
+from third_party import dinov2
+
+
+def supervised(size: Size) -> str:
+    """After compiling, on the paper's simulation."""
+    images, labels, _ = imtl.simulate(0, 2 * size.subjects, size=size.side)
+    (X, X_val), (y, y_val) = np.split(images, 2), np.split(labels, 2)
+    bases = imtl.fit(jax.random.key(0), X, rank=11).layers.bases
+
+    def loss(bases: tuple[jax.Array, ...], images: jax.Array, penalty: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.sin(imtl.paper_features(imtl.encode(bases, images, penalty=penalty))))
+
+    rows = []
+    works = {"encoding": jax.jit(loss), "its gradient": jax.jit(jax.grad(loss, (0, 1, 2)))}
+    encodings = {name: seconds(functools.partial(f, bases, X, 1.0), 3) for name, f in works.items()}
+    fits = {}
+    for variant in (None, "joint", "sdr", "hierarchical"):
+        model = imtl.IMTLClassifier(supervision=variant)
+        fit = functools.partial(model.fit, X, y, X_val=X_val, y_val=y_val)
+        fits[f"{variant or 'default'} fit"] = seconds(fit, 2)
+    for times in (encodings, fits):
+        first = next(iter(times.values()))
+        rows += [[name, duration(time), f"{time / first:.2f}"] for name, time in times.items()]
+    return markdown([f"({size.subjects}, 4, {size.side}, {size.side})", "time", "ratio"], rows)
+
+
+def probe(size: Size) -> str:
+    """The default classifier beside the time that DINOv2-small needs only to embed the images."""
+    fit, predict = in_new_process(_default, size)
+    embed = in_new_process(_embedding, size)
+    rows = [
+        ["fit with tuning, compiling included", *map(duration, (fit, embed)), f"{embed / fit:.3g}"],
+        [
+            "predict, an image",
+            *(duration(time / size.subjects) for time in (predict, embed)),
+            f"{embed / predict:.3g}",
+        ],
+    ]
+    shape = f"{size.subjects} images of 4 x {size.probe_side} x {size.probe_side}"
+    return markdown([shape, "IMTL", "DINOv2 embedding", "times as fast"], rows)
+
+
+def _default(size: Size) -> tuple[float, float]:
+    images, labels, _ = imtl.simulate(0, size.subjects, size=size.probe_side)
+    model = imtl.IMTLClassifier()
+    return seconds(lambda: model.fit(images, labels)), seconds(lambda: model.predict(images), 3)
+
+
+def _embedding(size: Size) -> float:
+    images = imtl.simulate(0, size.subjects, size=size.probe_side).images
+    dinov2.embed(images[:2])  # Loading the network does not count.
+    return seconds(lambda: dinov2.embed(images))

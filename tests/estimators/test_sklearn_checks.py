@@ -1,0 +1,62 @@
+"""scikit-learn's own checks. They feed tables, so a thin subclass lays each row out as an image."""
+
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import imtl_jax as imtl
+
+
+def as_images(X):
+    return X if issparse(X) else np.asarray(X)[:, None, ..., None]
+
+
+class FromTables:
+    def fit(self, X, y=None):
+        return super().fit(as_images(X), y)
+
+    def fit_transform(self, X, y=None):
+        return self.fit(X, y).transform(X)
+
+    def _place_new(self, X, observed):
+        return super()._place_new(as_images(X), observed)
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = True
+        return tags
+
+
+class Transformer(FromTables, imtl.IMTLTransformer):
+    pass
+
+
+class Classifier(FromTables, imtl.IMTLClassifier):
+    pass
+
+
+class Regressor(FromTables, imtl.IMTLRegressor):
+    pass
+
+
+CANNOT_APPLY = {
+    "check_n_features_in": "images have an `image_shape_`, not a number of columns",
+    "check_n_features_in_after_fitting": "the same",
+    "check_estimators_empty_data_messages": "refused, but by shape and not as '0 feature(s)'",
+    "check_fit2d_predict1d": "refused, but not with the advice to reshape into a table",
+    "check_complex_data": "refused, in other words; tested with the other bad input",
+    "check_dtype_object": "pixels must have a numeric type; objects are taken for paths",
+}
+OPTIONS = {"rank": 2, "penalty": 1.0, "features": "paper", "individual": False}
+
+
+@parametrize_with_checks(
+    [
+        Transformer(**OPTIONS),
+        Classifier(**OPTIONS, head="l2"),
+        Regressor(**OPTIONS | {"rank": 10}, head="l2"),
+    ],
+    expected_failed_checks=lambda _: CANNOT_APPLY,
+)
+def test_check(estimator, check):
+    check(estimator)

@@ -1,0 +1,89 @@
+"""The package as a whole: its names, its one-way imports, and the manual's examples."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import imtl_jax as imtl
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["core", "features", "supervised", "estimators", "cli"]
+ALLOWED = {name: {*LAYERS[: k + 1]} for k, name in enumerate(LAYERS)} | {
+    "data": {"data"},
+    "plots": {"plots"},
+}
+ALLOWED["estimators"] |= {"data"}
+ALLOWED["cli"] |= {"data", "plots", "__version__"}
+PURE = {"jax", "numpy", "optax", "imtl_jax", *sys.stdlib_module_names}
+
+
+def imports(folder):
+    """Every dotted name that the folder's files import."""
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", ALLOWED)
+def test_imports_run_one_way(folder):
+    names = list(imports(f"imtl_jax/{folder}"))
+    assert {name[1] for name in names if name[0] == "imtl_jax" and name[1:]} <= ALLOWED[folder]
+    assert not {name[0] for name in names} & {"experiments", "third_party"}
+    if folder in LAYERS[:3]:
+        assert {name[0] for name in names} <= PURE
+
+
+@pytest.mark.parametrize("folder", ["experiments", "third_party", "examples"])
+def test_outside_code_uses_only_public_names(folder):
+    used = {name[1] for name in imports(folder) if name[0] == "imtl_jax" and name[1:]}
+    assert used <= {*imtl.__all__, "plots"}
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in imtl.__all__:
+        assert getattr(imtl, name).__doc__
+        assert f"`{name}" in manual
+
+
+def test_importing_starts_no_backend_and_changes_no_setting():
+    script = """
+import sys, imtl_jax
+assert "jax" not in sys.modules
+import jax, jax._src.xla_bridge
+before = dict(jax.config.values)
+for name in imtl_jax.__all__:
+    getattr(imtl_jax, name)
+assert not jax._src.xla_bridge.backends_are_initialized()
+assert before.items() <= jax.config.values.items()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_training_through_encode():
+    path = ROOT / "examples/own_loss.py"
+    assert len(path.read_text(encoding="utf-8").splitlines()) < 40
+    losses = runpy.run_path(str(path))["losses"]
+    assert losses[-1] < losses[0] - 0.3
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md"])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
+    assert blocks
+    exec(compile("\n".join(blocks), page, "exec"), {})
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("third_party/*.md")]:
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
