@@ -2,6 +2,7 @@
 
 import argparse
 import base64
+import contextlib
 import logging
 import math
 import zlib
@@ -19,6 +20,7 @@ from imtl_jax.data.study import Reading, Study, read_study
 from imtl_jax.data.subjects import DEFAULT_CACHE_BYTES
 
 _CACHE_SHARE = 4  # A quarter of --memory holds decoded files; the estimator gets the rest.
+_UNLABELLED = (".mat", ".npy", ".npz")  # Formats that do not say which axis is which.
 _log = logging.getLogger(__name__)
 
 
@@ -54,7 +56,7 @@ def read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
         progress=show_progress(),
     )
     study = read_study([arguments.data], reading)
-    mask = read_mask(arguments.mask, study)
+    mask = read_mask(arguments.mask, study, reading.axes)
     dataset = make_dataset(study, size=arguments.size, tile=arguments.tile, mask=mask)
     preparation = Preparation(
         arguments.axes,
@@ -93,16 +95,16 @@ def check_modalities(study: Study, model: Any) -> None:
         )
 
 
-def read_mask(path: Path | None, study: Study) -> np.ndarray | None:  # (1 or M, p_1, ..., p_D)
+def read_mask(path: Path | None, study: Study, axes: str | None) -> np.ndarray | None:
+    """(1 or M, p_1, ..., p_D). `axes` are those stated for the images."""
     if path is None:
         return None
-    modes = study.shapes.shape[1]
-    try:
-        pixels = read_image(path)
-    except ValueError:  # A volume that does not label its axes can only be meant one way.
-        if modes != 3:
-            raise
-        pixels = read_image(path, axes="ZYX")
+    modes, suffix = study.shapes.shape[1], path.suffix.lower()
+    # A volume that does not label its axes can only be meant one way.
+    layouts: list[str | None] = [None, "ZYX"] if modes == 3 else [None]
+    if axes and (suffix in _UNLABELLED or suffix == Path(study.paths[0]).suffix.lower()):
+        layouts = [axes.upper().replace("C", ""), axes, *layouts]
+    pixels = _read_in_first_layout(path, layouts)
     mask = np.nan_to_num(pixels) != 0
     if mask.ndim == modes:  # Its few slices were taken for channels.
         mask = mask[None]
@@ -170,6 +172,13 @@ def _positive(stated: str | None, study: Study) -> str | int | None:
     if stated not in classes:
         raise ValueError(f"--positive must be {' or '.join(classes)}, not {stated}")
     return classes[stated]
+
+
+def _read_in_first_layout(path: Path, layouts: list[str | None]) -> np.ndarray:
+    for axes in layouts[:-1]:
+        with contextlib.suppress(ValueError):
+            return read_image(path, axes=axes)
+    return read_image(path, axes=layouts[-1])
 
 
 def _pack(mask: np.ndarray) -> dict[str, Any]:

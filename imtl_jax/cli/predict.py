@@ -21,8 +21,10 @@ def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.output], [*arguments.data, arguments.model, arguments.mask])
     runtime.start(arguments)
     model = load_model(arguments)
-    study = read_study(arguments.data, inputs.reading_for(model, arguments))
-    dataset = _prepare(study, model, arguments)
+    reading = inputs.reading_for(model, arguments)
+    study = read_study(arguments.data, reading)
+    mask = inputs.read_mask(arguments.mask, study, reading.axes)
+    dataset = _prepare(study, model, arguments, inputs.recall_mask(model) if mask is None else mask)
     each = outputs(model, dataset)
     means = np.zeros((len(study.paths), each.shape[1]))  # Over an image's tiles, if it has any.
     np.add.at(means, dataset.sources, each)
@@ -38,11 +40,12 @@ def run(arguments: argparse.Namespace) -> None:
         _log.info("wrote %d prediction(s) to %s", len(means), arguments.output)
 
 
-def _prepare(study: Study, model: Any, arguments: argparse.Namespace) -> Dataset:
+def _prepare(
+    study: Study, model: Any, arguments: argparse.Namespace, mask: np.ndarray | None
+) -> Dataset:
     """Brings the images to the model's size as in training, or says why they do not fit."""
     inputs.check_modalities(study, model)
     preparation, size = inputs.Preparation.of(model), tuple(model.image_shape_[1:])
-    mask = inputs.read_mask(arguments.mask, study) if arguments.mask else inputs.recall_mask(model)
     if arguments.size is not None:
         if along_each_axis(arguments.size, len(size), "--size") != size:
             raise ValueError(f"--size must be the model's, {describe_shape(size)}")

@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     stride = along_each_axis(
         arguments.stride or [(s + 1) // 2 for s in size], len(size), "--stride"
     )
-    mask = inputs.read_mask(arguments.mask, study)
+    mask = inputs.read_mask(arguments.mask, study, reading.axes)
     if mask is None and inputs.Preparation.of(model).mask is not None:
         _log.warning("the model was trained under a mask, but no --mask was given for this image")
     corners = grid(scan_starts(study.paths[0], shape, size, stride))
