@@ -44,7 +44,10 @@ def read_class_folders(folder: Path) -> Table:
         names = [unicodedata.normalize("NFC", part[depth]) for part in parts]
         return Column(str(folder), "label", names, range(1, len(names) + 1))
 
-    groups = level(1) if all(len(part) > 2 for part in parts) else None
+    shallow = [file for file, part in zip(files, parts, strict=True) if len(part) == 2]
+    if 0 < len(shallow) < len(files):
+        _log.warning("subfolders are not taken as groups, as %s lies in none", shallow[0])
+    groups = None if shallow else level(1)
     return Table(list(map(str, files)), list(files), None, level(0), groups)
 
 

@@ -78,6 +78,11 @@ def _from_set(path: Path, reading: Reading) -> Study:
         return study
     if reading.label or reading.group:
         raise ValueError(f"--label and --group name a table's columns, and {path} is no table")
+    if reading.axes or reading.variable:
+        raise ValueError(
+            f"--axes and --variable are for image files, and {path} is a set: its array 'images' "
+            "must be saved as (subjects, modalities, then the spatial axes)"
+        )
     if stored.labels is None:
         raise ValueError(f"{path} has no array called 'labels'")
     names = stored.class_names

@@ -123,3 +123,19 @@ def test_a_mask_joins_missing_modalities_and_excuses_nan(tmp_path):
     assert len(load(tmp_path / "a.npz", mask=mask, tile=[4]).labels) == 4 * 4  # Of 6 an image.
     with pytest.raises(ValueError, match=r"the mask has 1 channel.* of 9x11"):
         load(tmp_path / "a.npz", mask=mask[..., 1:])
+
+
+@pytest.mark.parametrize("flag", [{"axes": "YXC"}, {"variable": "other"}])
+def test_a_set_refuses_flags_that_it_would_ignore(tmp_path, flag):
+    np.savez(tmp_path / "set.npz", **SET)
+    with pytest.raises(ValueError, match="is a set"):
+        load(tmp_path / "set.npz", **flag)
+    # A model remembers them from the files that trained it, and still predicts for a set.
+    assert_array_equal(load(tmp_path / "set.npz", labelled=False, **flag).images, IMAGES)
+
+
+def test_one_stray_image_does_not_drop_the_groups_in_silence(tmp_path, caplog):
+    names = ["a/p1/0.tif", "a/p2/0.tif", "b/p3/0.tif", "b/stray.tif"]
+    assert load(write(tmp_path, dict(zip(names, IMAGES, strict=True)))).groups is None
+    assert "not taken as groups" in caplog.text
+    assert "stray.tif" in caplog.text

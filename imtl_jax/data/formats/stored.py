@@ -39,15 +39,15 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: the file is damaged or cut short ({cause})") from error
 
 
-def check_header(shape: Sequence[int], dtype: DTypeLike, limit: int = MAX_IMAGE_BYTES) -> None:
+def check_header(shape: Sequence[int], dtype: DTypeLike) -> None:
     """Refuses an array that is too large or not of real numbers, before it is read."""
     dtype = np.dtype(dtype)
     check_real(dtype)
     size = math.prod(map(int, shape)) * dtype.itemsize
-    if size > limit:
+    if size > MAX_IMAGE_BYTES:
         raise Refusal(
             f"its header claims {describe_shape(shape)} values of {dtype.name}, "
-            f"{size / 2**30:,.1f} GiB; the limit is {limit / 2**30:g} GiB"
+            f"{size / 2**30:,.1f} GiB; the limit is {MAX_IMAGE_BYTES >> 30} GiB"
         )
 
 
