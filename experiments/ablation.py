@@ -15,6 +15,7 @@ from experiments.tasks import Task
 
 _FULL = "default"
 _FROM_LAYERS = ("residual", "place")
+_OF_STRUCTURE = ("texture", "spots", "pattern", "shape")  # They can stand in for each other.
 
 EXPERIMENT = Experiment("ablation", methods=["imtl"], replications=20, scope=contest.SCOPE)
 SETTINGS = contest.define_settings(EXPERIMENT)
@@ -42,6 +43,7 @@ def accuracies(task: Task, seed: int) -> dict[str, float]:
     columns = {
         _FULL: np.ones(len(groups), bool),
         "without the layers": ~np.isin(groups, _FROM_LAYERS),
+        "without all structure": ~np.isin(groups, _OF_STRUCTURE),
     }
     for group in dict.fromkeys(groups):
         columns |= {f"without {group}": groups != group, f"{group} alone": groups == group}

@@ -54,7 +54,7 @@ class Extractor:
         if self.calibration is None:
             return paper_feature_table(rank, [basis.shape[1] for basis in self.bases])
         names = modalities or [f"modality {m + 1}" for m in range(count)]
-        return descriptor_table(names, len(self.bases), rank)
+        return descriptor_table(names, rank)
 
     def over(self, placement: Placement, function: Callable[..., Any], *rows: np.ndarray) -> Any:
         """Runs one of this module's functions of a batch over all subjects."""

@@ -126,9 +126,8 @@ def describe(
     return jax.lax.map(one, as_subjects(calibration, images, layers, observed))
 
 
-def descriptor_table(modalities: Sequence[str], ndim: int, rank: int) -> list[tuple[str, str]]:
-    """Each descriptor's name and group. They are the same for any number `ndim` of spatial axes."""
-    del ndim
+def descriptor_table(modalities: Sequence[str], rank: int) -> list[tuple[str, str]]:
+    """Each descriptor's name and group. They are the same for images and volumes of any size."""
     contrasted = modalities if len(modalities) > 1 else ()
     labels: dict[Scope, Sequence[str]] = {
         "modality": modalities,

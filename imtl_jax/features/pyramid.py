@@ -2,7 +2,7 @@
 
 Maps are `(channels, p_1, ..., p_D)`. The filter is the cubic B-spline of the à trous wavelet
 transform. The levels are then laid end to end along one axis of Q samples, so that each measure
-is one operation for all the scales: that compiles four times faster than a loop over them.
+is one operation for all the scales: that compiles much faster than a loop over them.
 """
 
 import itertools

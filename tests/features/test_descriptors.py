@@ -18,7 +18,7 @@ from imtl_jax.features.descriptors import (
 from imtl_jax.features.evidence import evidence
 
 N, SIDE, RANK = 8, 64, 2
-NAMES, GROUPS = map(np.array, zip(*descriptor_table(["GFP", "DNA"], 2, RANK), strict=True))
+NAMES, GROUPS = map(np.array, zip(*descriptor_table(["GFP", "DNA"], RANK), strict=True))
 
 FINE = np.array([not re.search(r"8|16|4-", name) for name in NAMES])
 
@@ -196,7 +196,7 @@ def test_a_tiny_volume_has_finite_and_true_gradients():
 def test_the_table_is_distinct_and_linear_in_the_modalities():
     sizes = {}
     for count in (1, 10, 15, 20):
-        table = descriptor_table([f"m{m}" for m in range(count)], 3, 12)
+        table = descriptor_table([f"m{m}" for m in range(count)], 12)
         sizes[count] = len(table)
         assert len({name for name, _ in table}) == len(table)
     assert sizes[20] - sizes[15] == sizes[15] - sizes[10]
@@ -215,3 +215,13 @@ def test_evidence_points_at_the_spot_that_raises_the_score():
     maps = evidence(calibrate(images, layers), images, layers, gradient.astype(np.float32))
     peaks = np.transpose(np.unravel_index(np.argmax(maps.reshape(N, -1), 1), (SIDE, SIDE)))
     assert np.abs(peaks - places).max() <= 1
+
+
+def test_the_evidence_of_the_weights_sums_to_their_part_of_the_score():
+    images = noise()
+    layers = layers_for(images, size=1.0)
+    calibration = calibrate(images, layers)
+    gradient = np.tile(NAMES == "weight of shared layer 2", (N, 1)).astype(np.float32)
+    maps = np.asarray(evidence(calibration, images, layers, gradient))
+    weight = column(describe(calibration, images, layers), "weight of shared layer 2")
+    np.testing.assert_allclose(maps.sum((1, 2)), weight, rtol=1e-3)
