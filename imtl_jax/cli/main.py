@@ -33,6 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             _log.error("out of memory; lower --memory, or cut the images with --tile or --size")
             return 1
+        except RuntimeError as error:
+            if type(error).__name__ != "JaxRuntimeError":  # Naming the class would import JAX.
+                raise
+            _log.error("a device or another process failed: %s", str(error).partition("\n")[0])
+            return 1
         except KeyboardInterrupt:
             _log.error("interrupted")
             return 130

@@ -13,6 +13,11 @@ from imtl_jax.core.numerics import flat
 from imtl_jax.core.subjects import spread
 
 
+def fails(condition: Any) -> bool:
+    """Whether a condition is known to be false. Under `jit` it may not be known."""
+    return not isinstance(condition, jax.core.Tracer) and not condition
+
+
 def check_shape(shape: Sequence[int]) -> None:
     """Requires `(N, M, p_1, ..., p_D)` with D >= 2 and nothing empty."""
     if len(shape) < 4 or 0 in shape:
@@ -42,7 +47,11 @@ def as_scalar(name: str, value: Any, dtype: Any) -> Any:
     """A number from 0 up, in the images' type so that no value causes a new compilation."""
     if isinstance(value, jax.core.Tracer):
         return jnp.asarray(value, dtype)
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 <= value < np.inf:
+    if (
+        np.ndim(value)
+        or np.asarray(value).dtype.kind not in "iuf"
+        or not 0 <= np.asarray(value) < np.inf
+    ):
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
     return np.asarray(value, dtype)
 
@@ -64,8 +73,7 @@ def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
     if observed is not None:
         observed = as_mask(observed)
         check_mask_shape(observed.shape, images.shape)
-        if not isinstance(observed, jax.core.Tracer):
-            check_observed(observed)
+        check_observed(observed)
     return images, observed
 
 
@@ -75,14 +83,14 @@ def as_mask(observed: Any) -> Any:
         observed = np.asarray(observed)
     if observed.dtype == bool:
         return observed
-    if not isinstance(observed, jax.core.Tracer) and not ((observed == 0) | (observed == 1)).all():
+    if fails(((observed == 0) | (observed == 1)).all()):
         raise ValueError("observed must hold only true and false, or 1 and 0")
     return observed != 0
 
 
 def check_observed(observed: Any, first: int = 0) -> None:
     """Requires something observed of each subject. They are numbered from `first`."""
-    if not (anything := flat(observed).any(axis=1)).all():
+    if fails((anything := flat(observed).any(axis=1)).all()):
         raise ValueError(f"subject {first + int(anything.argmin())} has nothing observed")
 
 
@@ -90,8 +98,8 @@ def check_pixels(images: Any, observed: Any, first: int = 0) -> None:
     """Requires every observed pixel to be finite. Subjects are numbered from `first`."""
     finite = (jnp if isinstance(images, jax.Array) else np).isfinite(images)
     if observed is not None:
-        finite |= ~spread(observed, images)
-    if not (finite := flat(finite).all(axis=1)).all():
+        finite = finite | ~spread(observed, images)
+    if fails((finite := flat(finite).all(axis=1)).all()):
         raise ValueError(
             f"subject {first + int(finite.argmin())} has a pixel that is NaN, infinite or too "
             f"large for {images.dtype}. Mark missing pixels with observed=."
@@ -100,7 +108,7 @@ def check_pixels(images: Any, observed: Any, first: int = 0) -> None:
 
 def explain_failure(ok: jax.Array | bool, images: jax.Array, observed: jax.Array | None) -> None:
     """Outside `jit`, names the subject to blame for a result that is not finite."""
-    if isinstance(ok, jax.core.Tracer) or ok:
+    if not fails(ok):
         return
     check_pixels(images, observed)
     raise ValueError(

@@ -28,7 +28,7 @@ def write_archive(path: str | os.PathLike[str], kind: str, version: int, content
             return {"float": str(value)}
         if value is None or isinstance(value, str | int | float):
             return value
-        if isinstance(value, list):
+        if isinstance(value, list | range):
             return [pack(item) for item in value]
         if isinstance(value, tuple) and hasattr(value, "_asdict"):
             fields = {name: pack(item) for name, item in value._asdict().items()}

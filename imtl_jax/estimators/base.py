@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from imtl_jax.core import checks
 from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.estimators.decomposition import Decomposition, Settings
-from imtl_jax.estimators.extraction import FEATURES, Extractor, encode_all, extract
+from imtl_jax.estimators.extraction import FEATURES, Extractor, batch_size, encode_all, extract
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement
 
@@ -61,11 +61,13 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
     @property
     def feature_groups_(self) -> np.ndarray:
         """The group `(F,)` that each feature belongs to."""
+        check_is_fitted(self)
         return np.array([group for _, group in self._extractor.table(None)], object)
 
     @property
     def bases_(self) -> Factors:
         """D arrays `(M, p_d, R)`."""
+        check_is_fitted(self)
         return self._extractor.bases
 
     @property
@@ -74,6 +76,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
 
     @property
     def penalty_(self) -> float:
+        check_is_fitted(self)
         return self._extractor.penalty
 
     @property
@@ -90,6 +93,17 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         tags.input_tags.two_d_array = False
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+    def _training_images(
+        self, X: Any, observed: Any, modalities: Sequence[str] | None
+    ) -> tuple[Images, list[str] | None]:
+        """The images, and their modalities' names. Files that name their own go by those."""
+        images = Images(X, observed)
+        given = images.modalities if modalities is None else modalities
+        names = check_modalities(given, images.shape[1])
+        images.conform(images.shape[1:], names)
+        batch_size(self._place(images), self.features)  # Too small a budget fails before the fit.
+        return images, names
 
     def _place(self, images: Images) -> Placement:
         return Placement(images, self.devices, self.memory, bool(self.verbose))

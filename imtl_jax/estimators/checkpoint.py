@@ -3,6 +3,7 @@
 import hashlib
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,10 +37,21 @@ class Checkpoint:
             raise FileNotFoundError(f"every process must be able to read {self._path}")
         if not found:
             return None
-        return read_archive(self._path, _FORMAT, _VERSION, {"State": State, "Layers": Layers})
+        state = read_archive(self._path, _FORMAT, _VERSION, {"State": State, "Layers": Layers})
+        return _with_rows(state, self._placement.share * len(self._placement.devices))
 
     def save(self, state: State) -> None:
         """Replaces the file atomically. Every process calls this, and the first writes."""
-        state = fetch(state)
+        state = _with_rows(fetch(state), len(self._placement.images))
         if not self._placement.shared or jax.process_index() == 0:
             write_archive(self._path, _FORMAT, _VERSION, state)
+
+
+def _with_rows(state: State, count: int) -> State:
+    """Drops or adds blank subjects, so that a fit resumes with any budget and any devices."""
+
+    def resize(rows: Any) -> Any:
+        return np.pad(rows[:count], ((0, max(count - len(rows), 0)), (0, 0)))
+
+    weights, individual = jax.tree.map(resize, (state.layers.weights, state.layers.individual))
+    return state._replace(layers=state.layers._replace(weights=weights, individual=individual))

@@ -88,7 +88,7 @@ class Decomposer:
         cohort = Streamed(self._placement, self._size, self._present)
         checkpoint = state = None
         if self._folder is not None:
-            identity = repr((self._digest, cohort.shape, tuple(settings), start))
+            identity = repr((self._digest, self._placement.images.shape, tuple(settings), start))
             checkpoint = Checkpoint(self._folder, identity, self._placement)
             state = checkpoint.load()
         if state is None:
@@ -123,5 +123,5 @@ def _survey(placement: Placement, digest: bool) -> tuple[np.ndarray | None, str]
             f"the largest pixel, in subject {peaks.argmax()}, has size {peaks.max():.1e}; "
             f"scale the images so that it lies between {low:g} and {high:g}"
         )
-    fingerprint = hashlib.sha256(placement.add_up(sums).tobytes()).hexdigest()
+    fingerprint = hashlib.sha256(placement.add_up(sums)[: len(images)].tobytes()).hexdigest()
     return None if images.mask_shape is None else placement.add_up(present), fingerprint

@@ -29,7 +29,8 @@ FEATURES = ("descriptors", "paper")
 
 # Batches have one size whatever N is, so that one compilation serves every call.
 _BATCH, _BATCH_BYTES = 16, 2**22
-_COPIES = 24  # Working memory for features, in units of one subject's images.
+# Working memory in units of one subject's images: for each subject in a batch, and besides.
+_COPIES = {"descriptors": (8, 100), "paper": (8, 0)}
 _SAMPLE = 64  # Subjects that calibrate the descriptors.
 
 # The individual factors converge slowly, and only the paper's features use them.
@@ -58,13 +59,14 @@ class Extractor:
 
     def over(self, placement: Placement, function: Callable[..., Any], *rows: np.ndarray) -> Any:
         """Runs one of this module's functions of a batch over all subjects."""
-        return placement.map(function, batch_size(placement), "describing", self, *rows)
+        size = batch_size(placement, "paper" if self.calibration is None else "descriptors")
+        return placement.map(function, size, "describing", self, *rows)
 
 
-def batch_size(placement: Placement) -> int:
+def batch_size(placement: Placement, features: str) -> int:
     """Subjects a device in each batch of features."""
     most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)
-    return max(1, min(most, placement.affordable(_COPIES)))
+    return max(1, min(most, placement.affordable(*_COPIES[features])))
 
 
 def fit_extractor(
@@ -76,7 +78,7 @@ def fit_extractor(
     )
     if features == "paper":
         return extractor
-    count, size = len(placement.images), batch_size(placement)
+    count, size = len(placement.images), batch_size(placement, features)
     sample = np.linspace(0, count - 1, min(count, _SAMPLE)).round().astype(int)
 
     def over_sample(extractor: Extractor, function: Callable[..., Any]) -> Any:

@@ -1,6 +1,7 @@
 """The images that an estimator is given, wherever they are stored."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,12 @@ class Images:
         if np.dtype(X.dtype).kind not in "buif":
             raise ValueError(f"images must hold real numbers, not {X.dtype}")
         self.shape: tuple[int, ...] = tuple(map(int, X.shape))
+        if self.shape[-1] <= 4 and self.shape[1] > 16 and len(self.shape) == 4:
+            warnings.warn(
+                f"images of shape {self.shape} are read as {self.shape[1]} modalities; if the "
+                "channels come last, pass np.moveaxis(images, -1, 1)",
+                stacklevel=3,
+            )
         self.modalities: Sequence[str] | None = getattr(X, "modalities", None)
         own = ~np.ma.getmaskarray(X) if np.ma.is_masked(X) else getattr(X, "observed", None)
         self._array = np.ma.getdata(X) if np.ma.isMaskedArray(X) else X
@@ -65,11 +72,12 @@ class Images:
                 f"{self.shape[1:]}"
             )
         if modalities is not None and self.modalities is not None:
-            given, wanted = list(self.modalities), list(modalities)
-            if sorted(given) != sorted(wanted):
-                raise ValueError(f"the model's modalities are {wanted}, but these are {given}")
-            if given != wanted:
-                self._order = [given.index(name) for name in wanted]
+            from imtl_jax.data.subjects import match_modalities
+
+            if list(modalities) != list(self.modalities):
+                self._order = match_modalities(
+                    "X", list(self.modalities), self.shape[1], modalities, rename=False
+                )
         return self
 
     def read(

@@ -4,7 +4,7 @@ A record's name and fields here are part of the format. So is the meaning of eac
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from imtl_jax.estimators.base import LayerEstimator, check_modalities
 from imtl_jax.estimators.blend import BlendHead, Terms
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.extraction import Extractor
-from imtl_jax.estimators.heads import KernelHead, LinearHead, OwnHead, Scaling
+from imtl_jax.estimators.heads import KernelHead, LinearHead, Scaling
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.regressor import IMTLRegressor
 from imtl_jax.estimators.supervision import Supervision
@@ -40,7 +40,7 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
     if type(model) not in _ESTIMATORS.values():
         raise ValueError(f"only {', '.join(_ESTIMATORS)} can be saved, not {type(model).__name__}")
     check_is_fitted(model)
-    if isinstance(getattr(model, "_head", None), OwnHead):
+    if any(hasattr(head, "fit") for head in _listed(getattr(model, "head", None))):
         raise ValueError("a head of your own is code, which a model file cannot hold: use pickle")
     options = {k: v for k, v in model.get_params(deep=False).items() if k not in _OF_THE_MACHINE}
     if isinstance(options["random_state"], np.random.RandomState | np.random.Generator):
@@ -74,6 +74,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     except Exception as error:  # An edited file can fail in any way once its parts are used.
         raise ValueError(f"{path} is damaged: its parts do not fit together ({error!r})") from error
     return model
+
+
+def _listed(value: Any) -> Sequence:
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _rebuild(content: dict[str, Any]) -> Any:

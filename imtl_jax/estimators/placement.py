@@ -19,6 +19,7 @@ DEFAULT_MEMORY = 2**30
 # Working memory for a fit, in units of one subject's images.
 _COPIES = {"complete": 2.5, "modalities": 4.0, "pixels": 7.0}
 _COPIES_A_LAYER = 4
+_SLACK = 2**26  # Bytes by which one subject may overrun a budget: little beside JAX itself.
 _STREAMED_BYTES = 2**25  # Larger batches are no faster.
 
 Batch = tuple[jax.Array, jax.Array | None]  # images and their mask
@@ -70,8 +71,9 @@ class Placement:
     def affordable(self, copies: float, fixed: float = 0) -> int:
         """How many subjects a device can work on, at `copies` of the images each plus `fixed`."""
         count = int((self._budget - fixed) / copies)
-        if count < 1 and self._strict:
-            short = (fixed + copies) / self._budget
+        short = (fixed + copies) / self._budget
+        excess = (fixed + copies - self._budget) * self.images.subject_bytes
+        if self._strict and (self._budget < 1 or excess > _SLACK):
             raise ValueError(
                 f"the memory budget is too small for images of shape {self.images.shape[1:]}: "
                 f"make it {math.ceil(short * 10) / 10:g} times as large, or cut them into tiles"

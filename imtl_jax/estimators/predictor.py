@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import column_or_1d
 
 from imtl_jax.core.api import MAX_ITER, RANK
-from imtl_jax.estimators.base import TOL, LayerEstimator, check_modalities, features_of
+from imtl_jax.estimators.base import TOL, LayerEstimator, features_of
 from imtl_jax.estimators.blend import tune_blend
 from imtl_jax.estimators.decomposition import Decomposer, Decomposition, Settings
 from imtl_jax.estimators.extraction import Extractor, explain, fit_extractor
@@ -88,19 +88,18 @@ class LayerPredictor(LayerEstimator):
             X_val: Validation images, which choose among candidates but are not trained on.
                 Without them the head is cross-validated, on layers fitted once without labels.
             y_val: Their labels or responses.
-            groups: `(N,)` units, such as patients, that cross-validation keeps whole.
+            groups: `(N,)` units, such as patients, that cross-validation keeps whole. They are
+                not used beside a validation set.
             observed: `(N, M)` or the shape of `X`, false where data are missing.
             observed_val: The same for `X_val`.
-            modalities: The M modalities' names.
+            modalities: The M modalities' names. Files that name their channels must have these.
         """
         grid, kinds = self._grid(), self._heads()
         if self.supervision is not None:
             check_variant("supervision", self.supervision)
         if (X_val is None) != (y_val is None) or (X_val is None and observed_val is not None):
             raise ValueError("give X_val and y_val together, and observed_val only with them")
-        images = Images(X, observed)
-        names = images.modalities if modalities is None else modalities
-        names = check_modalities(names, images.shape[1])
+        images, names = self._training_images(X, observed, modalities)
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -141,7 +140,8 @@ class LayerPredictor(LayerEstimator):
                 )
                 name = kind if isinstance(kind, str) else type(kind).__name__
                 chosen = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
-                table += [chosen | row for row in tuned.table]
+                whole = [{"member": "all", **tuned.score._asdict()}] if kind == "blend" else []
+                table += [chosen | row for row in whole + tuned.table]
                 if best is None or tuned.score.rank < best.tuned.score.rank:
                     best = _Candidate(fitted, extractor, problem, tuned)
         assert best is not None
@@ -235,10 +235,11 @@ def one_each(name: str, values: Any, count: int) -> np.ndarray:
             f"{name} must hold one value for each of {count} subjects, not {array.shape}"
         )
     array = column_or_1d(array, warn=True)
-    for subject, value in enumerate(array.tolist()):
-        if value is None or (isinstance(value, float) and not np.isfinite(value)):
+    # As objects, for among text NumPy would turn NaN into the label "nan".
+    for subject, value in enumerate(np.asarray(values, object).ravel().tolist()):
+        if value is None or (isinstance(value, float | np.floating) and not np.isfinite(value)):
             raise ValueError(f"{name} is {value} for subject {subject}")
-    return array
+    return np.char.decode(array, "utf-8") if array.dtype.kind == "S" else array
 
 
 def _choices(name: str, value: Any, default: list) -> list:

@@ -1,5 +1,6 @@
 """A supervised variant beside the two-stage model, with as much say as it earns."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,9 @@ class Supervision(NamedTuple):
     def _mix(self, two_stage: np.ndarray, function: Any, placement: Placement, *rows: Any) -> Any:
         if not self.share:
             return two_stage
-        own = placement.map(function, batch_size(placement), "filtering", self.model, *rows)
+        own = placement.map(
+            function, batch_size(placement, "descriptors"), "filtering", self.model, *rows
+        )
         if not (finite := np.isfinite(own).reshape(len(own), -1).all(axis=1)).all():
             raise ValueError(f"subject {finite.argmin()} has pixels so large that filters overflow")
         return (1 - self.share) * two_stage + self.share * own
@@ -62,6 +65,12 @@ def supervise(
         assert problem.folds
         (train, stop), truth, validation = problem.folds[0], problem.targets, placement
     room = max(placement.affordable(_COPIES), 2 * max(problem.classes, 2))
+    if room < min(len(train), _MOST_SUBJECTS[0]):
+        warnings.warn(
+            f"the {variant} variant trains on only {room} of {len(train)} subjects; a larger "
+            "memory budget would let it use more",
+            stacklevel=3,
+        )
     train = train[
         _spread_sample(problem.targets[train], min(room, _MOST_SUBJECTS[0]), problem.classes)
     ]

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from imtl_jax.core.api import MAX_ITER, RANK
-from imtl_jax.estimators.base import TOL, LayerEstimator, check_modalities
+from imtl_jax.estimators.base import TOL, LayerEstimator
 from imtl_jax.estimators.decomposition import Decomposer
 from imtl_jax.estimators.extraction import fit_extractor
-from imtl_jax.estimators.inputs import Images
 
 
 class IMTLTransformer(LayerEstimator):
@@ -71,10 +70,7 @@ class IMTLTransformer(LayerEstimator):
     ) -> Self:
         """Fits the layers. `y` is ignored, and `modalities` names the M modalities."""
         settings = self._settings(self.rank, self.penalty)
-        images = Images(X, observed)
-        names = check_modalities(
-            images.modalities if modalities is None else modalities, images.shape[1]
-        )
+        images, names = self._training_images(X, observed, modalities)
         placement = self._place(images)
         fitted = Decomposer(placement, settings.rank, self.checkpoint).fit(settings)
         extractor = fit_extractor(placement, fitted.bases, settings, self.features)

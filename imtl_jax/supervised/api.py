@@ -59,7 +59,7 @@ def fit_supervised(
         variant,
         int(classes or 0),
     )
-    if not isinstance(result.diverged, jax.core.Tracer) and result.diverged:
+    if checks.fails(~result.diverged):
         if not np.isfinite(result.losses[0]):
             checks.explain_failure(False, training.images, training.observed)
         warnings.warn(
@@ -92,8 +92,7 @@ def _labelled(images: Any, observed: Any, targets: Any, classes: int | None) -> 
         raise ValueError(
             f"{len(x)} subjects need targets of shape ({len(x)},): {np.shape(targets)}"
         )
-    if not isinstance(x, jax.core.Tracer) and not isinstance(mask, jax.core.Tracer):
-        checks.check_pixels(x, mask)
+    checks.check_pixels(x, mask)
     if not isinstance(targets, jax.core.Tracer):
         values = np.asarray(targets)
         fine = np.isfinite(values) if classes is None else np.isin(values, range(classes))

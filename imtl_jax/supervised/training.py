@@ -40,18 +40,20 @@ def train(
         moves, state = optimiser.update(gradient, state)
         return (jax.tree.map(lambda p, r, m: p - r * m, parameters, rates, moves), state), None
 
-    def round_(carry: tuple, keys: jax.Array) -> tuple[tuple, jax.Array]:
+    def round_(carry: tuple, index: jax.Array) -> tuple[tuple, jax.Array]:
         current, best, lowest = carry
         now = validation_loss(current[0])
         better = now < lowest  # False for NaN.
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), current[0], best)
-        current, _ = jax.lax.scan(step, current, keys)
+        current = jax.lax.cond(  # The last round only validates.
+            index < _ROUNDS, lambda: jax.lax.scan(step, current, keys[index])[0], lambda: current
+        )
         return (current, best, jnp.where(better, now, lowest)), now
 
     highest = jnp.full((), jnp.inf, jax.tree.leaves(start)[0].dtype)
     keys = jax.random.split(key, (_ROUNDS + 1, _STEPS_A_ROUND))
     (_, best, _), losses = jax.lax.scan(
-        round_, ((start, optimiser.init(start)), start, highest), keys
+        round_, ((start, optimiser.init(start)), start, highest), jnp.arange(_ROUNDS + 1)
     )
     finite = jnp.isfinite(losses)
     return Trained(best, jnp.where(finite, losses, jnp.inf), ~finite.all())

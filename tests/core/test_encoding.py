@@ -40,6 +40,13 @@ def test_the_papers_features_are_w_mu_and_signed_unit_factors():
     assert (second.max(axis=1) > -0.99 * second.min(axis=1)).all()
 
 
+def test_jax_arrays_may_be_closed_over_under_jit():
+    truth, images = dense.planted(0, SHAPE, 2)
+    images, given = jnp.asarray(images), {"observed": jnp.ones((6, 2)), "penalty": jnp.float32(1)}
+    layers = jax.jit(lambda bases: imtl.encode(bases, images, **given))(truth.bases)
+    np.testing.assert_allclose(layers.weights, truth.weights, atol=1e-4)
+
+
 def test_another_shape_is_refused_with_both_shapes():
     with pytest.raises(ValueError, match=r"\(2, 7, 5\).*\(2, 5, 7\)"):
         imtl.encode(dense.random_layers(0, SHAPE, 2).bases, np.zeros((1, 2, 5, 7)))

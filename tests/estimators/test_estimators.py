@@ -3,6 +3,7 @@ import pickle
 import dense
 import numpy as np
 import pytest
+import tifffile
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -158,6 +159,23 @@ def test_names_use_the_modalities(classifier):
     assert any("actin" in name for name in classifier.get_feature_names_out(["actin", "DNA"]))
 
 
+def test_files_that_name_their_channels_are_matched_by_name(study, tmp_path):
+    X, y = study[0] * np.float32([1, 3])[:, None, None], study[1]
+    files = [tmp_path / f"{n}.tif" for n in range(len(X))]
+    for path, image in zip(files, X, strict=True):
+        tifffile.imwrite(path, image, imagej=True, metadata={"axes": "CYX", "Labels": ["a", "b"]})
+    model = imtl.IMTLClassifier(rank=2).fit(files, y, modalities=["B", "a"])
+    expected = imtl.IMTLClassifier(rank=2).fit(X[:, ::-1], y).predict_proba(X[:, ::-1])
+    np.testing.assert_array_equal(model.predict_proba(files), expected)
+    with pytest.raises(ValueError, match="a, b, where c, d are expected"):
+        model.fit(files, y, modalities=["c", "d"])
+
+
+def test_channels_last_gets_a_warning():
+    with pytest.warns(UserWarning, match="moveaxis"), pytest.raises(ValueError, match="one class"):
+        imtl.IMTLClassifier().fit(np.ones((4, 32, 32, 3)), np.ones(4))
+
+
 def changed(array, index, value):
     array = np.array(array, float if array.ndim > 1 else object)
     array[index] = value
@@ -179,6 +197,7 @@ def changed(array, index, value):
         ({}, lambda X, y: {"y": y + 0.5}, "IMTLRegressor"),
         ({}, lambda X, y: {"y": changed(y, 5, None)}, "None for subject 5"),
         ({}, lambda X, y: {"y": changed(y, 5, 7)}, "class 7 has only one subject"),
+        ({}, lambda X, y: {"y": ["a", "b"] * 15 + [np.nan] * 2}, "nan for subject 30"),
         ({}, lambda X, y: {"X_val": X}, "together"),
         ({}, lambda X, y: {"X_val": X, "y_val": y + 1}, "y_val has the class 2"),
         ({}, lambda X, y: {"X_val": X[..., 1:], "y_val": y}, r"\(2, 12, 12\).*\(2, 12, 11\)"),

@@ -24,7 +24,7 @@ def saved(classifier, tmp_path_factory):
     "model",
     [
         imtl.IMTLClassifier(rank=2, head="svm"),
-        imtl.IMTLClassifier(rank=[2], head=("l1", "l2"), features="paper"),
+        imtl.IMTLClassifier(rank=range(2, 3), head=("l1", "l2"), features="paper"),
         imtl.IMTLRegressor(rank=np.int64(2), verbose=True),
         imtl.IMTLTransformer(rank=2),
     ],
@@ -35,7 +35,8 @@ def test_a_loaded_model_is_the_saved_one(model, study, tmp_path):
     model.fit(X, labels, modalities=["a", "b"]).metadata_["size"] = [12, None, float("inf")]
     imtl.save(model, tmp_path / "model")
     loaded = imtl.load(tmp_path / "model")
-    assert loaded.get_params() == model.get_params() | {"verbose": False}
+    rank = [2] if isinstance(model.rank, range) else 2
+    assert loaded.get_params() == model.get_params() | {"verbose": False, "rank": rank}
     assert vars(loaded).keys() == vars(model).keys()
     assert loaded.metadata_ == model.metadata_
     np.testing.assert_array_equal(loaded.get_feature_names_out(), model.get_feature_names_out())

@@ -123,6 +123,8 @@ def test_a_killed_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr("imtl_jax.core.solver.begin")  # So a fresh start would fail.
         resumed = imtl.IMTLTransformer(**options).fit(X)
+        roomier = imtl.IMTLTransformer(**options | {"memory": None}).fit(X)
+    np.testing.assert_allclose(roomier.bases_, resumed.bases_, atol=1e-6)
     assert unbroken.n_iter_ > 2
     np.testing.assert_array_equal(resumed.history_, unbroken.history_)
     np.testing.assert_array_equal(resumed.bases_, unbroken.bases_)
