@@ -94,13 +94,13 @@ def curves(path: Path, results: Results, sweeps: Mapping[str, Mapping[float, str
         results: To plot.
         sweeps: For each axis label, the setting at each value along that axis.
     """
-    with panels(path, len(sweeps), 3, (3.1, 2.2), sharey=True) as grid:
+    with panels(path, len(sweeps), 3, (3.1, 2.2), sharey="row") as grid:
         for (label, points), row in zip(sweeps.items(), grid, strict=True):
             for metric, axes in zip(PAPER_METRICS, row, strict=True):
                 for method in results.methods:
                     samples = [results.values(s, method.name, metric) for s in points.values()]
                     errorbar(axes, list(points), samples, method.title, _COLOURS[method.name])
-                axes.set(xlabel=label, title=tables.METRICS[metric], ylim=(0, 1.03))
+                axes.set(xlabel=label, title=tables.METRICS[metric])
                 log_ticks(axes, list(points))
         legend = grid[0, 0].get_legend_handles_labels()
         grid[0, 0].figure.legend(*legend, loc="outside lower center", ncols=4)
