@@ -4,12 +4,12 @@ Each split is described once. Every variant is then a head on some of those desc
 """
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.preprocessing import StandardScaler
 
 import imtl_jax as imtl
 from experiments import contest, scoring, tables
+from experiments.baselines.logistic import logistic_model
 from experiments.protocol import Experiment, Method, Results
 from experiments.tasks import Task
 
@@ -61,9 +61,7 @@ def _one_head(described: list[np.ndarray], task: Task) -> np.ndarray:
     """A logistic regression on all the descriptors, tuned as the rivals' are."""
     train, validation, test = map(StandardScaler().fit(described[0]).transform, described)
     heads = (
-        LogisticRegression(C=c, class_weight="balanced", max_iter=1000).fit(
-            train, task.train.labels
-        )
+        logistic_model(c, class_weight="balanced", max_iter=1000).fit(train, task.train.labels)
         for c in np.logspace(-4, 2, 13)
     )
     truth = task.validation.labels

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import imtl_jax as imtl
+from experiments.baselines.logistic import logistic_model
 
 NOISE = 1.0  # Per pixel. Every layer has about the same size.
 _TOL = 1e-7
@@ -108,7 +108,7 @@ def _features(layers: Any) -> np.ndarray:  # (N, R + 1): the weights, and μ les
 
 def _logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, float]:
     """Returns β and the empirical risk. The ridge is 0.1 / N, and so vanishes as required."""
-    model = LogisticRegression(C=10, solver="newton-cholesky", tol=1e-9).fit(features, labels)
+    model = logistic_model(10, solver="newton-cholesky", tol=1e-9).fit(features, labels)
     return model.coef_[0], log_loss(labels, model.predict_proba(features))
 
 

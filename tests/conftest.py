@@ -6,20 +6,21 @@ from pathlib import Path
 import pytest
 
 # Compiling, not computing, is what tests on tiny images spend their time on.
-QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK_COMPILES = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")  # Before anything imports JAX.
 
 
 def pytest_configure():
-    """Quick compiles where XLA knows the flags: it aborts on others."""
     if "XLA_FLAGS" not in os.environ:
-        probe = subprocess.run(
-            [sys.executable, "-c", "import jax; jax.devices()"],
-            env=os.environ | {"XLA_FLAGS": QUICK_COMPILES},
-            capture_output=True,
-        )
-        os.environ["XLA_FLAGS"] = "" if probe.returncode else QUICK_COMPILES
+        os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILES))
+
+
+def is_known(flag):
+    """XLA aborts on a flag that its version lacks."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    outcome = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return outcome.returncode == 0
 
 
 @pytest.fixture(scope="session")

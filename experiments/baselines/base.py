@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
+
+from experiments.baselines.logistic import logistic_model
 
 _PATH = np.logspace(0, -2, 9)  # Shares of the L1 penalty that just keeps every feature out.
 _CANDIDATES = 300
@@ -106,10 +107,7 @@ def logistic(
     Returns:
         (F,) slopes and the intercept.
     """
-    # liblinear penalises the intercept too; a large constant feature makes that negligible.
-    model = LogisticRegression(
-        C=1 / penalty, l1_ratio=l1_ratio, solver="liblinear", intercept_scaling=10, random_state=0
-    )
+    model = logistic_model(1 / penalty, l1_ratio)
     with warnings.catch_warnings():  # An unfinished fit is still a candidate for validation.
         warnings.simplefilter("ignore", ConvergenceWarning)
         model.fit(features, y)

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from experiments.baselines.base import Rival, log_loss
+from experiments.baselines.logistic import logistic_model
 from third_party import dinov2
 
 _PENALTIES = np.logspace(4, -2, 13)
@@ -29,7 +29,7 @@ class Dinov2Probe(Rival):
         self.span_ = np.linalg.qr(train.T).Q
         train, validation = train @ self.span_, self._coordinates(X_val)
         heads = (
-            LogisticRegression(C=1 / penalty, class_weight="balanced", solver="newton-cholesky")
+            logistic_model(1 / penalty, class_weight="balanced", solver="newton-cholesky")
             for penalty in _PENALTIES
         )
         self.head_ = min(

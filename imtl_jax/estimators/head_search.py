@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso, LogisticRegression, Ridge
+from sklearn.linear_model import Lasso, Ridge
 from sklearn.svm import SVC, SVR
 
 from imtl_jax.estimators.heads import (
@@ -22,6 +22,7 @@ from imtl_jax.estimators.heads import (
     per_class,
     predictions,
 )
+from imtl_jax.estimators.logistic import l1_logistic, l2_logistic
 from imtl_jax.estimators.tuning import Problem, Tuned, score
 
 Trainer = Callable[[np.ndarray, np.ndarray, int, Any], Head]  # features, targets, classes, C
@@ -59,13 +60,9 @@ def _linear(
             alpha = (targets.std() or 1) / (4 * c * len(x))  # In the response's unit.
             fits = [(Lasso(alpha, random_state=0) if sparse else Ridge(1 / c)).fit(x, targets)]
         elif sparse:
-            # liblinear takes two classes at a time, and penalises an unscaled intercept.
-            model = LogisticRegression(
-                C=c, l1_ratio=1, solver="liblinear", intercept_scaling=20, random_state=0
-            )
-            fits = [clone(model).fit(x, y) for y in _against_the_rest(targets, classes)]
+            fits = [l1_logistic(c).fit(x, y) for y in _against_the_rest(targets, classes)]
         else:
-            fits = [LogisticRegression(C=c, class_weight="balanced").fit(x, targets)]
+            fits = [l2_logistic(c, class_weight="balanced").fit(x, targets)]
     coef = np.vstack([fit.coef_ for fit in fits]).T
     return LinearHead(scaling, *_columns(coef, [fit.intercept_ for fit in fits], classes))
 

@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.estimators.inputs import Images
+from imtl_jax.estimators.logistic import l2_logistic
 from imtl_jax.estimators.predictor import one_each
 from imtl_jax.estimators.tuning import make_folds
 
@@ -133,7 +134,7 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
         return numbers, len(labels)
 
     def _head(self, penalty: float) -> LogisticRegression:
-        return LogisticRegression(C=1 / penalty, class_weight="balanced", solver="newton-cg")
+        return l2_logistic(1 / penalty, class_weight="balanced", solver="newton-cg")
 
     def _loss(self, head: Any, features: np.ndarray, y: np.ndarray) -> float:
         if len(unknown := np.setdiff1d(y, head.classes_)):

@@ -74,7 +74,9 @@ def test_the_probe_equals_a_logistic_model_of_the_whole_embedding(monkeypatch):
     probe = Dinov2Probe()
     assert accuracy(probe, images, y) >= 0.95
     train, _, test = (probe.scaler_.transform(x.reshape(len(y), -1).astype(float)) for x in images)
-    direct = LogisticRegression(C=probe.head_.C, tol=1e-9, max_iter=1000).fit(train, y)
+    direct = LogisticRegression(
+        **probe.head_.get_params() | {"solver": "lbfgs", "tol": 1e-9, "max_iter": 1000}
+    ).fit(train, y)
     np.testing.assert_allclose(
         probe.predict_proba(images[2]), direct.predict_proba(test), atol=0.01
     )
