@@ -65,7 +65,7 @@ def _stages(subjects: int, side: int) -> list[tuple[float, int]]:
         measure.reset_peak()
         others = measure.memory("VmRSS") - images.nbytes
         results.append(
-            (seconds(functools.partial(stage, images)), measure.memory("VmHWM") - others)
+            (seconds(functools.partial(stage, images), 3), measure.memory("VmHWM") - others)
         )
     return results
 

@@ -48,9 +48,10 @@ def large(size: Size) -> str:
     """One iteration on a large array, and the peak memory of a fit."""
     names = [*PEERS, *_OURS]
     results = [in_new_process(_iteration, name, size) for name in names]
+    read = min(read for _, read, _ in results)
     rows = [
         [name, duration(step), f"{results[0][0] / step:.3g}", f"{step / read:.3g}", f"{peak:.2f}"]
-        for name, (step, read, peak) in zip(names, results, strict=True)
+        for name, (step, _, peak) in zip(names, results, strict=True)
     ]
     shape = f"({size.large[0]}, 4, {size.large[1]}, {size.large[1]}), R = {_LARGE_RANK}"
     columns = ["iteration", "times as fast", "reads of the array", "peak memory / images"]
@@ -90,7 +91,9 @@ def _iteration(name: str, size: Size) -> tuple[float, float, float]:
     others = measure.memory("VmRSS") - images.nbytes
     if name in PEERS:
         run = functools.partial(PEERS[name], images, _LARGE_RANK, 0, 1e-30)
-        counts, times = (1, 3), [seconds(lambda n=n: run(n)) for n in (1, 3)]  # type: ignore[misc]
+        run(1)  # The first touch of its memory would swamp the difference.
+        counts = (1, 4)
+        times = [seconds(functools.partial(run, count)) for count in counts]
     else:
         placed = jax.device_put(images)
         counts = int(program(placed, 1e9).iterations), int(program(placed, 0.0).iterations)

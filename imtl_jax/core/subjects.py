@@ -60,7 +60,9 @@ def project(images: jax.Array, patterns: jax.Array) -> jax.Array:  # (N, R)
 
 def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ..., p_D)
     """The second pass: their sums over subjects, weighted by each column of `(N, R)`."""
-    return einsum("nr,np->rp", weights, flat(images)).reshape(-1, *images.shape[1:])
+    # The barrier keeps the transpose apart from the product, which a CPU then does faster.
+    rows = jax.lax.optimization_barrier(weights.T)
+    return einsum("rn,np->rp", rows, flat(images)).reshape(-1, *images.shape[1:])
 
 
 def _sum_modalities(images: jax.Array) -> jax.Array:

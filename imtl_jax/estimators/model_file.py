@@ -83,8 +83,8 @@ def _listed(value: Any) -> Sequence:
 def _rebuild(content: dict[str, Any]) -> Any:
     model = _ESTIMATORS[content["estimator"]](**content["options"])
     model._extractor = Extractor(**content["extractor"])
-    model.modalities_ = check_modalities(content["modalities"], model.image_shape_[0])
     model.history_ = content["history"]
+    model.modalities_ = check_modalities(content["modalities"], model.image_shape_[0])
     model.converged_ = content["converged"]
     model.metadata_ = dict(content["metadata"])
     if isinstance(model, LayerPredictor):

@@ -53,6 +53,10 @@ def test_only_sums_of_a_fixed_size_cross_devices_in_the_loop(mask_axes):
     few, many = (exchanges_in_the_loop(subjects, mask_axes) for subjects in (52, 520))
     assert few == many
     assert {kind for _, kind in few} == {"all-reduce"}
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(shape for shape, _ in few))
+    sizes = [np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes]
+    pooled = 2 * 2 * 10 * 8  # R·M·P, then the basis step's small sums.
+    assert max(sizes) == pooled and sum(sizes) - pooled <= 3 * 2 * 2 * (10 + 8)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
