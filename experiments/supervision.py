@@ -1,5 +1,7 @@
 """The three supervised variants against the two-stage default, at 60 and 300 training images."""
 
+from typing import Any
+
 import numpy as np
 from absl import flags
 
@@ -18,7 +20,7 @@ EXPERIMENT = Experiment(
     replications=20,
     scope=("data_dir", "sets", "sizes"),
 )
-_OWN = {"flag_values": EXPERIMENT.flags}
+_OWN: dict[str, Any] = {"flag_values": EXPERIMENT.flags}
 _FOLDER = flags.DEFINE_string("data_dir", tasks.default_data_dir(), "Holds .npz sets.", **_OWN)
 _SETS = flags.DEFINE_list("sets", [], "Image sets, or 'planted'; all if empty.", **_OWN)
 _SIDE = flags.DEFINE_integer("side", 48, "Of a planted image.", lower_bound=12, **_OWN)
