@@ -6,7 +6,7 @@ import optax
 
 import imtl_jax as imtl
 
-images, labels, _ = imtl.simulate(seed=0, subjects=40, size=12, spot_height=0.3)
+images, labels = imtl.simulate(seed=0, subjects=40, size=12, spot_height=0.3)[:2]
 start = imtl.fit(jax.random.key(0), images, rank=2).layers.bases
 
 
