@@ -87,7 +87,7 @@ def iterate(
 ) -> State:
     """One visit to each subject for its weights and own layer, then MBI steps for the bases."""
     bases = state.layers.bases
-    stale = state.history[state.iterations] < _REMEASURE * state.measured
+    stale = state.history[state.iterations] <= _REMEASURE * state.measured
     rows, sums = cohort.visit(
         _improve_subjects, _rows(state.layers), bases, penalty, stale, individual=individual
     )

@@ -24,6 +24,7 @@ class Normal(NamedTuple):
 def best_block(factors: Factors, candidates: Sequence[Candidate]) -> tuple[Factors, jax.Array]:
     """The MBI choice: of every mode's candidate, take the one that gains most, if any gains."""
     gains = jnp.stack([candidate.gain for candidate in candidates])
+    gains = jnp.where(jnp.isfinite(gains), gains, 0)  # A layer that vanishes can underflow.
     best, gain = jnp.argmax(gains), jnp.max(gains)
     chosen = tuple(
         jnp.where((best == mode) & (gain > 0), candidate.value, factor)

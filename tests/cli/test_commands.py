@@ -279,5 +279,5 @@ def test_a_tiled_model_predicts_the_mean_over_an_images_tiles(tmp_path, imtl_com
 
 
 def test_the_memory_budget_reaches_the_estimator(study, tmp_path, imtl_command):
-    words = ["fit", study / "labels.csv", "--model", tmp_path / "model", "--memory", "1K"]
+    words = ["fit", study / "labels.csv", "--model", tmp_path / "model", "--memory", "0.5K"]
     assert "memory budget is too small" in imtl_command(*words, code=1)[1]

@@ -132,7 +132,7 @@ def test_odd_shapes_and_a_rank_above_every_size(shape):
     images = np.random.default_rng(0).normal(size=shape).astype(np.float32)
     result = fit(images, rank=6)
     assert result.objective == pytest.approx(dense.objective(result.layers, images), abs=1e-4)
-    assert result.objective < 0.3 * np.sum(images**2)
+    assert result.converged and result.objective < 0.3 * np.sum(images**2)
 
 
 @pytest.mark.parametrize("dtype", ["u2", "?", ">u2", ">f4", "f2", "i8"])
