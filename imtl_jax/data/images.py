@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from imtl_jax.data.formats import npy, tiff
-from imtl_jax.data.formats.stored import Refusal, Stored, describe_shape, naming
+from imtl_jax.data.formats.stored import (
+    MOST_UNLABELLED_MODALITIES,
+    Refusal,
+    Stored,
+    describe_shape,
+    naming,
+)
 
 SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".nii", ".nii.gz", ".mat", ".npy", ".npz")
 
 _ORDER = "CTZYX"
-_MOST_UNLABELLED_MODALITIES = 16
 _GZIP = b"\x1f\x8b"
 
 
@@ -87,6 +92,8 @@ def _decode(path: Path, variable: str | None) -> Stored:
         from imtl_jax.data.formats import nifti
 
         return nifti.read_nifti(path, compressed=start.startswith(_GZIP))
+    if path.name.lower().endswith((".hdr", ".img", ".img.gz")):
+        raise Refusal(".hdr and .img pairs are not read; save the scan as one .nii file")
     raise Refusal("it is not a TIFF, PNG, JPEG, NIfTI, MATLAB, .npy or .npz file")
 
 
@@ -103,7 +110,8 @@ def _own_axes(stored: Stored) -> str:
             return "YX"[: len(shape)]
         if shape[0] < min(shape[1:]):
             letters = "?" + _ORDER[1 - len(shape) :]
-    if letters.count("?") == 1 and shape[letters.index("?")] <= _MOST_UNLABELLED_MODALITIES:
+    lone = letters.count("?") == 1 and "C" not in letters
+    if lone and shape[letters.index("?")] <= MOST_UNLABELLED_MODALITIES:
         letters = letters.replace("?", "C")
     if "?" in letters or len(set(letters)) < len(letters):
         example = _likely_axes(letters, shape)
@@ -119,7 +127,7 @@ def _likely_axes(letters: str, shape: tuple[int, ...]) -> str:
     likely = list(letters)
     if "?" in letters and "C" not in letters:
         length, axis = min((n, i) for i, n in enumerate(shape) if letters[i] == "?")
-        if length <= _MOST_UNLABELLED_MODALITIES and length < max(shape):
+        if length <= MOST_UNLABELLED_MODALITIES and length < max(shape):
             likely[axis] = "C"
     unused = [letter for letter in _ORDER if letter not in likely]
     return "".join(unused.pop() if c == "?" and unused else c for c in reversed(likely))[::-1]

@@ -6,7 +6,13 @@ import imagecodecs
 import numpy as np
 from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
 
-from imtl_jax.data.formats.stored import COLOURS, Refusal, Stored, check_header
+from imtl_jax.data.formats.stored import (
+    COLOURS,
+    Refusal,
+    Stored,
+    check_header,
+    without_opaque_alpha,
+)
 
 _PNG_DEPTH_OFFSET = 24
 
@@ -23,11 +29,10 @@ def read_png(path: Path) -> Stored:
         picture.verify()
         has_alpha = "A" in picture.mode
     pixels = np.atleast_3d(imagecodecs.png_decode(encoded))
-    names = COLOURS if pixels.shape[2] > 2 else ("grey",)
-    # A fourth measurement is sometimes kept in the alpha channel. Mere opacity is dropped.
-    if has_alpha and pixels[..., -1].min() < np.iinfo(pixels.dtype).max:
-        return Stored(pixels, "YXC", (*names, "alpha"))
-    return Stored(pixels[..., : len(names)], "YXC", COLOURS if names == COLOURS else None)
+    names = COLOURS if pixels.shape[2] > 2 else None
+    if has_alpha:
+        return without_opaque_alpha(Stored(pixels, "YXC", names))
+    return Stored(pixels[..., : 3 if names else 1], "YXC", names)
 
 
 def read_jpeg(path: Path) -> Stored:

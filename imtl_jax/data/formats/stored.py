@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 MAX_IMAGE_BYTES = 2 * 2**30
+MOST_UNLABELLED_MODALITIES = 16
 COLOURS = ("red", "green", "blue")
 
 
@@ -54,6 +55,15 @@ def check_header(shape: Sequence[int], dtype: DTypeLike) -> None:
 def check_real(dtype: np.dtype) -> None:
     if dtype.kind not in "buif":
         raise Refusal(f"it holds values of type {dtype}, not real numbers")
+
+
+def without_opaque_alpha(stored: Stored) -> Stored:
+    """The last channel is alpha. It may hold a measurement, but mere opacity is dropped."""
+    pixels, axes, names = stored
+    others, alpha = np.split(pixels, [-1], axes.index("C"))
+    if (alpha == (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "ui" else 1)).all():
+        return Stored(others, axes, names)
+    return Stored(pixels, axes, (*(names or ["grey"]), "alpha"))
 
 
 def choose_variable(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:
