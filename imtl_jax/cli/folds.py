@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
+
+from imtl_jax.estimators.folds import group_folds
 
 _FEW_GROUPS = 10
 _FEWEST_FOR_REGRESSION = 4
-_ATTEMPTS = 20
 
 
 class Folds(NamedTuple):
@@ -17,7 +17,7 @@ class Folds(NamedTuple):
 
 
 def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: int) -> Folds:
-    """At most `most` folds, each of which leaves two or more of every class to train on."""
+    """`most` folds if the groups allow it. Each leaves two or more of every class to train on."""
     check_labels(labels)
     regression = labels.dtype.kind == "f"
     warnings = []
@@ -30,26 +30,22 @@ def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: i
         groups, warnings = _usable_groups(labels, groups)
     units = np.arange(len(labels)) if groups is None else groups
     if regression:
-        splitter = GroupKFold(min(most, len(np.unique(units))), shuffle=True, random_state=seed)
-        tests = [test for _, test in splitter.split(labels, groups=units)]
-        if len(labels) - max(map(len, tests)) < _FEWEST_FOR_REGRESSION:
+        folds = group_folds(labels, 0, units, seed, most, _FEWEST_FOR_REGRESSION)
+        if not folds:
             raise ValueError(
-                f"there are too few images or groups for held-out scores in {len(tests)} folds: "
-                f"every fold must leave {_FEWEST_FOR_REGRESSION} images to train on"
+                "there are too few images or groups for held-out scores: every fold must leave "
+                f"{_FEWEST_FOR_REGRESSION} images to train on"
             )
-        return Folds(tests, groups, warnings)
-    classes = np.unique(labels)
-    count = min(most, *(len(np.unique(units[labels == name])) for name in classes))
-    for attempt in range(_ATTEMPTS):
-        stratified = StratifiedGroupKFold(count, shuffle=True, random_state=seed + attempt)
-        splits = list(stratified.split(labels, labels, units))
-        left = np.min([(labels[train, None] == classes).sum(axis=0) for train, _ in splits], axis=0)
-        if left.min() >= 2 and all(len(test) for _, test in splits):
-            return Folds([test for _, test in splits], groups, warnings)
-    raise ValueError(
-        f"the class {str(classes[left.argmin()])!r} has too few images or groups for held-out "
-        f"scores in {count} folds: every fold must leave two of its images to train on"
-    )
+    else:
+        classes, targets = np.unique(labels, return_inverse=True)
+        folds = group_folds(targets, len(classes), units, seed, most, least=2)
+        if not folds:
+            left = [_outside_largest(units[labels == name]) for name in classes]
+            raise ValueError(
+                f"the class {str(classes[np.argmin(left)])!r} has too few images or groups for "
+                "held-out scores: every fold must leave two of its images to train on"
+            )
+    return Folds([test for _, test in folds], groups, warnings)
 
 
 def check_labels(labels: np.ndarray) -> None:
@@ -60,6 +56,10 @@ def check_labels(labels: np.ndarray) -> None:
         raise ValueError(
             f"the class {str(values[counts.argmin()])!r} has only one image, and needs two or more"
         )
+
+
+def _outside_largest(units: np.ndarray) -> int:
+    return len(units) - np.unique(units, return_counts=True)[1].max()
 
 
 def _usable_groups(labels: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, list[str]]:

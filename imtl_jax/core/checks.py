@@ -28,6 +28,12 @@ def check_shape(shape: Sequence[int]) -> None:
         )
 
 
+def check_real(dtype: np.dtype) -> None:
+    """Requires booleans, integers or floating point."""
+    if dtype.kind not in "buif" and dtype != jnp.bfloat16:
+        raise ValueError(f"images must hold real numbers, not {dtype}")
+
+
 def check_mask_shape(mask: Sequence[int], images: Sequence[int]) -> None:
     """Requires `(N, M)` or the images' shape."""
     if tuple(mask) not in (tuple(images[:2]), tuple(images)):
@@ -63,8 +69,7 @@ def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
     if not isinstance(images, jax.Array):
         images = np.asarray(images)
     check_shape(images.shape)
-    if images.dtype.kind not in "buif" and images.dtype != jnp.bfloat16:
-        raise ValueError(f"images must hold real numbers, not {images.dtype}")
+    check_real(images.dtype)
     wide = images.dtype.kind == "f" and images.dtype.itemsize >= 8
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
     if images.dtype != dtype:

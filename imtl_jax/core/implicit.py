@@ -4,6 +4,7 @@ At a solution the objective's gradient in the subject's own parameters is zero. 
 that condition takes one linear solve with the Hessian, and nothing from the iterations.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +21,21 @@ from imtl_jax.core.updates import weights_normal, weights_target
 Point = tuple[jax.Array, Factors]  # One subject's weights and factors, scaled to curvature 1.
 
 
+@jax.custom_jvp
 def with_implicit_gradient(
     solution: Layers, bases: Factors, subjects: Subjects, penalty: jax.Array
 ) -> Layers:
     """`solution` again, now as a differentiable function of the bases, images and penalty."""
+    return solution._replace(bases=bases)
+
+
+@with_implicit_gradient.defjvp
+def _tangents(primals: tuple, tangents: tuple) -> tuple[Layers, Layers]:
+    """A rule of its own, so that only a caller who differentiates pays for tracing the root."""
+    return jax.jvp(functools.partial(_as_root, primals[0]), primals[1:], tangents[1:])
+
+
+def _as_root(solution: Layers, bases: Factors, subjects: Subjects, penalty: jax.Array) -> Layers:
     energy = jax.lax.stop_gradient(basis_energy(bases).sum(axis=0))
     lengths = jnp.sqrt(jnp.where(energy == 0, 1, energy))
     projected = project(subjects.images, basis_images(bases))
@@ -81,6 +93,10 @@ def _solve_hessian(hessian: Callable[[Any], Any], rhs: Point) -> Point:
     unknowns = sum(x.size for x in jax.tree.leaves(rhs))
 
     def solve(matrix: Callable[[Point], Point], b: Point) -> Point:
-        return cg(matrix, b, tol=eps**0.6, maxiter=3 * unknowns)[0]
+        # `cg` squares `b` as it is, and silently gives zero if that underflows or overflows.
+        peak = jnp.stack([jnp.abs(x).max() for x in jax.tree.leaves(b)]).max()
+        scaled = jax.tree.map(lambda x: x * power(peak, -1), b)
+        found, _ = cg(matrix, scaled, tol=eps**0.6, maxiter=3 * unknowns)
+        return jax.tree.map(lambda x: x * peak, found)
 
     return jax.lax.custom_linear_solve(ridged, rhs, solve, symmetric=True)

@@ -1,4 +1,4 @@
-"""Lets the compiler place the solver's work when the images' mesh has explicit axes."""
+"""Lets the compiler place the solver's work when an argument's mesh has explicit axes."""
 
 import functools
 from collections.abc import Callable
@@ -16,12 +16,12 @@ def following(images: Any, function: Callable[..., Any], *args: Any, **static: A
     With automatic axes, or none, that is a plain call.
     """
     call = functools.partial(function, **static)
-    sharding = jax.typeof(images).sharding
-    if not sharding.mesh.explicit_axes:
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
         return call(*args)
-    whole, rows = (
-        NamedSharding(sharding.mesh, PartitionSpec(*axes)) for axes in ((), sharding.spec[:1])
-    )
+    over_subjects = jax.typeof(images).sharding.spec[:1]
+    whole, rows = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), over_subjects))
 
     def place(part: Any) -> Any:
         if not isinstance(part, Layers):
@@ -30,4 +30,4 @@ def following(images: Any, function: Callable[..., Any], *args: Any, **static: A
 
     bare = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     out = jax.tree.map(place, jax.eval_shape(call, *bare), is_leaf=lambda x: isinstance(x, Layers))
-    return jax.sharding.auto_axes(call, axes=sharding.mesh.explicit_axes, out_sharding=out)(*args)
+    return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=out)(*args)

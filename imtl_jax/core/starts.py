@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -103,12 +104,17 @@ def _strongest_fibre(tensor: jax.Array) -> Factors:
 def _random(
     key: jax.Array, shape: tuple[int, ...], rank: int, dtype: jnp.dtype
 ) -> tuple[jax.Array, Factors]:
-    """Weights `(N, R)` and bases. Padding the subjects changes neither."""
+    """Weights `(N, R)` and bases. With JAX's default generator, padding N changes neither."""
+
+    def draw(key: jax.Array, *shape: int) -> jax.Array:
+        # Flat: with a short last axis, this alone takes as long to compile as all the solver.
+        return jax.random.uniform(key, (math.prod(shape),), dtype, -1, 1).reshape(shape)
+
     subjects, modalities, *sizes = shape
     # Two draws: the compiler would shard one like the subjects, and the bases with it.
     weights_key, bases_key = jax.random.split(key)
-    weights = jax.random.uniform(weights_key, (subjects, rank), dtype, -1, 1)
-    stacked = jax.random.uniform(bases_key, (modalities, sum(sizes), rank), dtype, -1, 1)
+    weights = draw(weights_key, subjects, rank)
+    stacked = draw(bases_key, modalities, sum(sizes), rank)
     bases = jnp.split(stacked, list(itertools.accumulate(sizes[:-1])), axis=1)
     return weights.at[:, 0].set(1), tuple(bases)  # The first layer starts at the mean image.
 

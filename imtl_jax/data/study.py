@@ -105,13 +105,15 @@ def _from_files(table: Table, reading: Reading) -> Study:
         cache_bytes=reading.cache_bytes,
         progress=reading.progress,
     )
+    count = subjects.present.shape[1]
+    headed = (table.heading,) if table.heading and count == 1 else None
     return Study(
         subjects,
         subjects.shapes,
-        list(range(subjects.present.shape[1])),
+        list(range(count)),
         subjects.present,
         table.paths,
-        subjects.modalities,
+        subjects.modalities or headed,
         labels,
         groups,
         None if table.labels is None else table.labels.name,

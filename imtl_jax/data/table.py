@@ -23,6 +23,7 @@ class Table(NamedTuple):
     modalities: tuple[str, ...] | None  # The path columns' names, where each is one modality.
     labels: Column | None
     groups: Column | None
+    heading: str | None = None  # Of a lone path column, unless it is just called `path` or such.
 
 
 def read_table(
@@ -70,7 +71,8 @@ def read_table(
     files = [[_locate(path.parent, cell) if cell else None for cell in row] for row in rows]
     paths = [next(filter(None, row)) for row in rows]
     if len(sources) == 1:
-        return Table(paths, [row[0] or "" for row in files], None, labels, groups)
+        heading = None if sources[0].name.casefold() in _PATH_NAMES else sources[0].name
+        return Table(paths, [row[0] or "" for row in files], None, labels, groups, heading)
     return Table(paths, list(files), tuple(source.name for source in sources), labels, groups)
 
 

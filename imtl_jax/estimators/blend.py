@@ -13,12 +13,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
+from imtl_jax.estimators.folds import FOLDS, Fold
 from imtl_jax.estimators.heads import Scaling, predictions
 from imtl_jax.estimators.members import PENALTIES, Sample, balance, fit_members, member_names
-from imtl_jax.estimators.tuning import Fold, Problem, Tuned, score
+from imtl_jax.estimators.tuning import Problem, Tuned, score
 
 _CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
-_FOLDS = 5
 _TEMPER = 0.25  # Members are weighted by this power of their likelihood; 1 would nearly pick one.
 
 
@@ -133,7 +133,7 @@ def _extend(folds: list[Fold] | None, targets: np.ndarray, training: int) -> lis
         ranked = subjects[np.argsort(targets[subjects], kind="stable")]
         return [(np.setdiff1d(subjects, ranked[k::count]), ranked[k::count]) for k in range(count)]
 
-    folds = folds or deal(np.arange(training), min(_FOLDS, training))
+    folds = folds or deal(np.arange(training), min(FOLDS, training))
     others = deal(np.arange(training, len(targets)), len(folds))
     return [(np.r_[a, c], np.r_[b, d]) for (a, b), (c, d) in zip(folds, others, strict=True)]
 

@@ -9,8 +9,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from imtl_jax.estimators.blend import tune_blend
+from imtl_jax.estimators.folds import tuning_folds
 from imtl_jax.estimators.heads import predictions
-from imtl_jax.estimators.tuning import Problem, make_folds
+from imtl_jax.estimators.targets import check_two_of_each, class_numbers, find_classes, one_each
+from imtl_jax.estimators.tuning import Problem
 
 
 class BlendClassifier(ClassifierMixin, BaseEstimator):
@@ -30,22 +32,19 @@ class BlendClassifier(ClassifierMixin, BaseEstimator):
         """Fits features `(N, F)`. The other arguments are those of `IMTLClassifier.fit`."""
         X, y = validate_data(self, X, y, dtype=float)
         check_classification_targets(y)
-        classes, targets, counts = np.unique(y, return_inverse=True, return_counts=True)
-        if len(classes) < 2:
-            raise ValueError(f"two classes are needed, but y has only one class: {classes[0]}")
+        classes = find_classes(y)
+        targets = class_numbers("y", y, classes)
         blocks = ["all"] * X.shape[1] if self.feature_groups is None else self.feature_groups
         if np.shape(blocks) != X.shape[1:]:
             raise ValueError(f"feature_groups must name a group for each of {X.shape[1]} columns")
         validation = folds = None
         if X_val is not None or y_val is not None:
             X_val, y_val = validate_data(self, X_val, y_val, dtype=float, reset=False)
-            if strangers := sorted(set(y_val.tolist()) - set(classes.tolist())):
-                raise ValueError(f"y_val has the class {strangers[0]!r}, which y has not")
-            validation = X_val, np.searchsorted(classes, y_val)
-        elif counts.min() < 2:
-            raise ValueError(f"the class {classes[counts.argmin()]} has too few subjects: one")
+            validation = X_val, class_numbers("y_val", y_val, classes)
         else:
-            folds = make_folds(targets, len(classes), groups, 0)
+            check_two_of_each(y)
+            groups = None if groups is None else one_each("groups", groups, len(y))
+            folds = tuning_folds(targets, len(classes), groups, 0)
         tuned = tune_blend(Problem(X, targets, len(classes), validation, folds), blocks)
         self._head, self.tuning_, self.classes_ = tuned.head, tuned.table, classes
         return self

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
 
 from imtl_jax.estimators.heads import predictions
 from imtl_jax.estimators.predictor import LayerPredictor
+from imtl_jax.estimators.targets import accuracy, check_two_of_each, class_numbers, find_classes
 
 
 class IMTLClassifier(ClassifierMixin, LayerPredictor):
@@ -38,27 +38,13 @@ class IMTLClassifier(ClassifierMixin, LayerPredictor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None) -> float:
         """Accuracy."""
-        return float(accuracy_score(y, self.predict(X, observed), sample_weight=sample_weight))
+        return accuracy(y, self.predict(X, observed), sample_weight)
 
     def _labels(self, y: np.ndarray) -> np.ndarray:
-        if y.dtype.kind == "f" and (y != y.round()).any():
-            raise ValueError("y is continuous, not a set of classes: use IMTLRegressor")
-        labels = np.unique(y)
-        if len(labels) < 2:
-            raise ValueError(f"two classes are needed, but y has only one class: {labels[0]}")
-        return labels
+        return find_classes(y)
 
     def _targets(self, name: str, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        numbers = {label: number for number, label in enumerate(labels.tolist())}
-        for label in y.tolist():
-            if label not in numbers:
-                raise ValueError(f"{name} has the class {label!r}, which no training subject has")
-        return np.array([numbers[label] for label in y.tolist()])
+        return class_numbers(name, y, labels)
 
     def _check_enough(self, y: np.ndarray) -> None:
-        labels, counts = np.unique(y, return_counts=True)
-        if counts.min() < 2:
-            raise ValueError(
-                f"the class {labels.tolist()[counts.argmin()]!r} has only one subject, too few to "
-                "cross-validate; give it two or more, or give a validation set"
-            )
+        check_two_of_each(y)

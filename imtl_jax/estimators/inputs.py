@@ -27,6 +27,7 @@ class Images:
             raise ValueError(f"images must be an array or a list of files, not the one path {X}")
         if issparse(X):
             raise ValueError("images must be dense: sparse input is not supported")
+        X, observed = _on_the_host(X), _on_the_host(observed)
         if _lists_files(X):
             from imtl_jax.data.stack import ImageFiles  # The readers are slow to import.
 
@@ -34,8 +35,7 @@ class Images:
         if not hasattr(X, "shape") or not hasattr(X, "dtype"):
             X = _stack(X)
         checks.check_shape(X.shape)
-        if np.dtype(X.dtype).kind not in "buif":
-            raise ValueError(f"images must hold real numbers, not {X.dtype}")
+        checks.check_real(np.dtype(X.dtype))
         self.shape: tuple[int, ...] = tuple(map(int, X.shape))
         if self.shape[-1] <= 4 and self.shape[1] > 16 and len(self.shape) == 4:
             warnings.warn(
@@ -107,6 +107,12 @@ def _pad(array: np.ndarray, size: int) -> np.ndarray:
     if len(array) == size:
         return array
     return np.concatenate([array, np.zeros((size - len(array), *array.shape[1:]), array.dtype)])
+
+
+def _on_the_host(X: Any) -> Any:
+    """Neither a sharded array nor a pandas table can be sliced by subject as it is."""
+    sharded = isinstance(X, jax.Array) and bool(jax.typeof(X).sharding.mesh.explicit_axes)
+    return np.asarray(X) if sharded or hasattr(X, "iloc") else X
 
 
 def _lists_files(X: Any) -> bool:

@@ -6,18 +6,20 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.utils.validation import column_or_1d
+from sklearn.base import is_classifier
 
 from imtl_jax.core.api import MAX_ITER, RANK
 from imtl_jax.estimators.base import TOL, LayerEstimator, features_of
 from imtl_jax.estimators.blend import tune_blend
 from imtl_jax.estimators.decomposition import Decomposer, Decomposition, Settings
 from imtl_jax.estimators.extraction import Extractor, explain, fit_extractor
+from imtl_jax.estimators.folds import tuning_folds
 from imtl_jax.estimators.head_search import HEADS, tune_head
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement
 from imtl_jax.estimators.supervision import supervise
-from imtl_jax.estimators.tuning import Problem, Tuned, make_folds
+from imtl_jax.estimators.targets import one_each
+from imtl_jax.estimators.tuning import Problem, Tuned
 from imtl_jax.features.descriptors import RESOLUTION
 from imtl_jax.supervised.api import check_variant
 
@@ -111,7 +113,7 @@ class LayerPredictor(LayerEstimator):
         placement, held_out, folds = self._place(images), None, None
         if X_val is None:
             self._check_enough(y)
-            folds = make_folds(targets, classes, groups, grid[0].seed)
+            folds = tuning_folds(targets, classes, groups, grid[0].seed)
         else:
             new = Images(X_val, observed_val).conform(images.shape[1:], names)
             truth = self._targets("y_val", one_each("y_val", y_val, len(new)), labels)
@@ -212,6 +214,11 @@ class LayerPredictor(LayerEstimator):
         for kind in kinds:
             if kind not in ("auto", *HEADS) and not hasattr(kind, "fit"):
                 raise ValueError(f"head must be 'auto', one of {HEADS} or an estimator: {kind!r}")
+            if not isinstance(kind, str) and is_classifier(kind) != is_classifier(self):
+                wanted = "a classifier" if is_classifier(self) else "a regressor"
+                raise ValueError(f"the head of {type(self).__name__} must be {wanted}: {kind!r}")
+            if not isinstance(kind, str) and "ovo" in map(str, kind.get_params().values()):
+                raise ValueError("the head must score each class, not each pair: use 'ovr'")
         auto = "l1" if self.features == "paper" else "blend"
         return [auto if kind == "auto" else kind for kind in kinds]
 
@@ -225,21 +232,6 @@ class LayerPredictor(LayerEstimator):
     def _check_enough(self, y: np.ndarray) -> None:
         """Requires enough subjects to cross-validate."""
         raise NotImplementedError
-
-
-def one_each(name: str, values: Any, count: int) -> np.ndarray:
-    """Requires one value, not a missing one, for each subject."""
-    array = np.asarray(values)
-    if array.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"{name} must hold one value for each of {count} subjects, not {array.shape}"
-        )
-    array = column_or_1d(array, warn=True)
-    # As objects, for among text NumPy would turn NaN into the label "nan".
-    for subject, value in enumerate(np.asarray(values, object).ravel().tolist()):
-        if value is None or (isinstance(value, float | np.floating) and not np.isfinite(value)):
-            raise ValueError(f"{name} is {value} for subject {subject}")
-    return np.char.decode(array, "utf-8") if array.dtype.kind == "S" else array
 
 
 def _choices(name: str, value: Any, default: list) -> list:

@@ -9,13 +9,12 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.class_weight import compute_sample_weight
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
+from imtl_jax.estimators.folds import tuning_folds
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.logistic import l2_logistic
-from imtl_jax.estimators.predictor import one_each
-from imtl_jax.estimators.tuning import make_folds
+from imtl_jax.estimators.targets import accuracy, class_numbers, find_classes, one_each
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
 _PENALTIES = np.logspace(3, -3, 13)  # Strongest first, so that it wins a tie.
@@ -75,7 +74,7 @@ class _PixelSummaryModel(BaseEstimator):
         features = pixel_summary(images)
         if X_val is None:
             groups = None if groups is None else one_each("groups", groups, len(y))
-            folds = make_folds(targets, classes, groups, seed=0)
+            folds = tuning_folds(targets, classes, groups, seed=0)
             trials = [(features[a], y[a], features[b], y[b]) for a, b in folds]
         else:
             new = Images(X_val, observed_val).conform(images.shape[1:], images.modalities)
@@ -126,20 +125,20 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
         features = self._summarise(X, observed)
         return self.model_.predict_proba(features)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None) -> float:
+        """Accuracy."""
+        return accuracy(y, self.predict(X, observed), sample_weight)
+
     def _targets(self, y: np.ndarray) -> tuple[np.ndarray, int]:
-        check_classification_targets(y)
-        labels, numbers = np.unique(y, return_inverse=True)
-        if len(labels) < 2:
-            raise ValueError(f"two classes are needed, but every label is {labels[0]}")
-        return numbers, len(labels)
+        classes = find_classes(y)
+        return class_numbers("y", y, classes), len(classes)
 
     def _head(self, penalty: float) -> LogisticRegression:
         return l2_logistic(1 / penalty, class_weight="balanced", solver="newton-cg")
 
     def _loss(self, head: Any, features: np.ndarray, y: np.ndarray) -> float:
-        if len(unknown := np.setdiff1d(y, head.classes_)):
-            raise ValueError(f"y_val has the class {unknown[0]}, which no training subject has")
-        chances = head.predict_proba(features)[y[:, None] == head.classes_]
+        numbers = class_numbers("y_val", y, head.classes_)
+        chances = head.predict_proba(features)[np.arange(len(y)), numbers]
         return -compute_sample_weight("balanced", y) @ np.log(chances + 1e-12)
 
 

@@ -1,17 +1,12 @@
 """Held-out subjects, from a validation set or from folds, and the score that ranks candidates."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 
+from imtl_jax.estimators.folds import Fold
 from imtl_jax.estimators.heads import Head
-
-_FOLDS = 5
-
-Fold = tuple[np.ndarray, np.ndarray]  # indices to train on, and to test on
 
 
 class Problem(NamedTuple):
@@ -73,30 +68,3 @@ def errors(predicted: np.ndarray, targets: np.ndarray, classes: int) -> np.ndarr
     return (
         np.sum((predicted - np.eye(classes)[targets]) ** 2, axis=1) / 2 * weights / weights.mean()
     )
-
-
-def make_folds(targets: np.ndarray, classes: int, groups: Any, seed: int) -> list[Fold]:
-    """Up to five folds that keep groups whole and train on every class.
-
-    Where the groups allow none, such as one group a class, it warns and divides them.
-    """
-    subjects = np.arange(len(targets))
-    if groups is not None:
-        if folds := _folds(targets, classes, np.unique(groups, return_inverse=True)[1], seed):
-            return folds
-        warnings.warn(
-            "a class lies in a single group, or there is only one, so tuning divides the groups "
-            "and its scores may flatter; give more groups, or a validation set",
-            stacklevel=3,
-        )
-    return _folds(targets, classes, subjects, seed)
-
-
-def _folds(targets: np.ndarray, classes: int, units: np.ndarray, seed: int) -> list[Fold]:
-    members = [targets == c for c in range(classes)] or [np.ones(len(targets), bool)]
-    count = min(_FOLDS, *(len(np.unique(units[each])) for each in members))
-    if count < 2:
-        return []
-    kind = StratifiedGroupKFold if classes else GroupKFold
-    folds = kind(count, shuffle=True, random_state=seed).split(targets, targets, units)
-    return [(a, b) for a, b in folds if len(b) and all(each[a].any() for each in members)]

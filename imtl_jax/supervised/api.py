@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from imtl_jax.core import checks
+from imtl_jax.core.sharding import following
 from imtl_jax.supervised.model import SupervisedModel, outputs
 from imtl_jax.supervised.variants import VARIANTS, Labelled, SupervisedResult, fit_variant
 
@@ -50,14 +51,16 @@ def fit_supervised(
     training = _labelled(images, observed, targets, classes)
     held_out = _labelled(validation[0], observed_val, validation[1], classes)
     checks.as_bases(bases, held_out.images)
-    result = fit_variant(
+    result = following(
+        training.images,
+        fit_variant,
         key,
         checks.as_bases(bases, training.images),
         training,
         held_out._replace(images=held_out.images.astype(training.images.dtype)),
         checks.as_scalar("rate", rate, training.images.dtype),
-        variant,
-        int(classes or 0),
+        variant=variant,
+        classes=int(classes or 0),
     )
     if checks.fails(~result.diverged):
         if not np.isfinite(result.losses[0]):
@@ -76,7 +79,7 @@ def predict_supervised(
     """A variant's logits `(N, classes)`, or its responses `(N, 1)`. Pure and differentiable."""
     x, mask = checks.as_images(images, observed)
     checks.as_bases(model.bases, x)
-    result = outputs(model, x.astype(model.coef.dtype), mask)
+    result = following(x, outputs, model, x.astype(model.coef.dtype), mask)
     checks.explain_failure(jnp.isfinite(result).all(), x, mask)
     return result
 

@@ -33,6 +33,12 @@ def test_doubtful_designs_are_warned_of(labels, groups, warning):
     assert warning in said
 
 
+def test_groups_that_defeat_stratifying_still_give_folds():
+    labels, groups = np.repeat([0, 1, 0], [5, 6, 4]), np.repeat([0, 1, 2], [9, 2, 4])
+    tests = make_folds(labels, groups, 5, 0).tests
+    assert sorted(sorted(set(groups[test])) for test in tests) == [[0], [1, 2]]
+
+
 def test_too_few_responses():
     with pytest.raises(ValueError, match="must leave 4 images"):
         make_folds(np.linspace(0, 1, 4), None, 5, 0)

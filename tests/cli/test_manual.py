@@ -57,6 +57,11 @@ def test_the_examples(tmp_path, monkeypatch, imtl_command):
                 for words in map(shlex.split, code.splitlines()):
                     printed[words[1]] = imtl_command(*words[1:])[0]
 
+    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    commands = re.findall(r"^imtl .*", readme, re.MULTILINE)
+    tutorial = (DOCS / "tutorial.md").read_text(encoding="utf-8").splitlines()
+    assert commands and set(commands) <= set(tutorial)  # So these have run too.
+
     assert re.search(r"^accuracy +[01]\.\d{3} \(", printed["demo"], re.MULTILINE)
     assert float(re.search(r"^AUC +(\S+)", printed["evaluate"], re.MULTILINE)[1]) > 0.9
     for report in ("report.html", "imtl-demo.html"):

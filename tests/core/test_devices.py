@@ -31,6 +31,19 @@ def test_a_sharded_fit_stays_sharded_and_matches(kind):
     assert imtl.objective(layers, sharded) == pytest.approx(float(plain.objective), rel=1e-4)
 
 
+def test_an_explicit_mesh_may_come_with_any_argument():
+    images, labels = dense.spotted(0)
+    sharded = jax.device_put(images, over_subjects(AxisType.Explicit))
+
+    def everything(sharded):
+        layers = imtl.fit(KEY, images, init=imtl.fit(KEY, sharded, rank=2).layers).layers
+        options = {"validation": (images, labels), "variant": "joint", "classes": 2}
+        model = imtl.fit_supervised(KEY, layers.bases, sharded, labels, **options).model
+        return imtl.predict_supervised(model, sharded)
+
+    assert jax.jit(everything).trace(sharded).out_info.shape == (len(images), 2)
+
+
 def exchanges_in_the_loop(subjects, mask_axes):
     """The collectives that the iteration loop can reach, with their shapes."""
     shape = (subjects, 2, 10, 8)

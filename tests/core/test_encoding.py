@@ -107,6 +107,13 @@ def test_gradients_are_finite_for_blank_and_tied_subjects():
     assert gradients[1][0, 0, 0, 0] == pytest.approx(0.5, rel=1e-3)  # The blank one's weight.
 
 
+def test_gradients_follow_the_pixels_unit():
+    truth, images = dense.planted(0, SHAPE, 2, noise=0.3)
+    slope = jax.jit(jax.grad(lambda x: jnp.sum(imtl.encode(truth.bases, x).weights ** 2)))
+    for unit in (1e-11, 1e11):
+        assert dense.relative_error(slope(images * unit) / unit, slope(images)) < 1e-2
+
+
 def test_the_gradients_memory_does_not_grow_with_iterations():
     truth, images = dense.planted(0, SHAPE, 2)
     programs = (gradient(n).lower(truth.bases, images).compile() for n in (10, 100_000))

@@ -42,6 +42,22 @@ def test_class_folders_skip_litter(tmp_path, caplog):
     assert "d.czi" in caplog.text
 
 
+def test_a_lone_path_column_names_its_modality(tmp_path):
+    write(tmp_path, {"a.tif": IMAGES[0, 0], "b.tif": IMAGES[0]})
+
+    def modalities(text, **reading):
+        (tmp_path / "t.csv").write_text(text)
+        return load(tmp_path / "t.csv", labelled=False, **reading).modalities
+
+    assert modalities("T1\na.tif") == ("T1",)
+    assert modalities("scan\nb.tif") is modalities("path\na.tif") is None
+    wanted = {"expected_modalities": ["FLAIR"]}
+    assert modalities("path\na.tif", **wanted) == ("FLAIR",)
+    assert modalities("T1\na.tif", modalities=["FLAIR"], **wanted) == ("FLAIR",)
+    with pytest.raises(ValueError, match="T1, where FLAIR"):
+        modalities("T1\na.tif", **wanted)
+
+
 def test_folders_within_classes_are_groups(tmp_path):
     names = ["0/p1/a.tif", "0/p2/a.tif", "1/p1/a.tif", "1/p3/a.tif"]
     dataset = load(write(tmp_path, dict(zip(names, IMAGES, strict=True))))

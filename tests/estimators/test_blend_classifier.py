@@ -26,7 +26,7 @@ def test_it_finds_the_group_that_predicts():
         (["a"], Y, {}, "each of 6 columns"),
         (None, Y, {"X_val": X[:1], "y_val": ["cured"]}, "'cured'"),
         (None, Y, {"X_val": X}, "requires y"),
-        (None, np.r_[Y[:-1], ["rare"]], {}, "rare has too few"),
+        (None, np.r_[Y[:-1], ["rare"]], {}, "'rare' has only one"),
     ],
 )
 def test_bad_input_is_named(groups, y, options, message):

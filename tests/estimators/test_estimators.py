@@ -1,6 +1,8 @@
 import pickle
 
 import dense
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tifffile
@@ -11,9 +13,9 @@ from sklearn.linear_model import BayesianRidge, LogisticRegression, RidgeClassif
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
 
 import imtl_jax as imtl
-from imtl_jax.estimators.tuning import make_folds
 
 OWN = [RandomForestClassifier(10, random_state=0), RidgeClassifier()]
 
@@ -71,14 +73,6 @@ def test_tuning_keeps_the_scores_and_takes_the_best(study):
     assert brier == pytest.approx(best["loss"])
 
 
-@pytest.mark.parametrize("classes", [0, 2])
-def test_folds_keep_groups_whole(classes):
-    groups = np.repeat(list("abcdef"), 5)
-    folds = make_folds(np.arange(30) // 15, classes, groups, seed=0)
-    assert sorted(np.concatenate([test for _, test in folds])) == list(range(30))
-    assert not any(set(groups[train]) & set(groups[test]) for train, test in folds)
-
-
 def test_one_group_a_class_gets_a_warning(study):
     with pytest.warns(UserWarning, match="single group"):
         imtl.IMTLClassifier(rank=2).fit(*study[:2], groups=study[1])
@@ -104,10 +98,16 @@ def test_the_pixels_unit_changes_no_prediction(study, features):
         np.testing.assert_allclose(scaled, plain, atol=0.01)
 
 
-@pytest.mark.parametrize("dtype", ["u2", ">u2", ">f4", "?"])
+@pytest.mark.parametrize("dtype", ["u2", ">u2", ">f4", "?", jnp.bfloat16])
 def test_any_real_type_gives_its_float_copys_result(classifier, study, dtype):
     images = (study[2].clip(0, 1) * 65535).astype(dtype)
-    np.testing.assert_array_equal(classifier.transform(images), classifier.transform(images * 1.0))
+    np.testing.assert_array_equal(*map(classifier.transform, (images, images.astype(float))))
+
+
+def test_a_sharded_array_gives_its_copys_result(classifier, study):
+    mesh = jax.make_mesh((4,), ("n",), (jax.sharding.AxisType.Explicit,))
+    sharded = jax.device_put(study[2], jax.NamedSharding(mesh, jax.P("n")))
+    np.testing.assert_array_equal(classifier.transform(sharded), classifier.transform(study[2]))
 
 
 def test_imbalance_and_a_class_of_two():
@@ -206,6 +206,8 @@ def changed(array, index, value):
         ({"rank": []}, lambda X, y: {}, "at least one candidate"),
         ({"features": "pixels"}, lambda X, y: {}, "features must be"),
         ({"head": "forest"}, lambda X, y: {}, "head must be"),
+        ({"head": BayesianRidge()}, lambda X, y: {}, "must be a classifier"),
+        ({"head": make_pipeline(SVC(decision_function_shape="ovo"))}, lambda X, y: {}, "pair"),
         ({"supervision": "deep"}, lambda X, y: {}, "supervision must be"),
         ({"devices": 99}, lambda X, y: {}, "devices must be"),
         ({"memory": 1000}, lambda X, y: {}, "memory budget is too small"),

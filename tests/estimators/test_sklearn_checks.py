@@ -1,6 +1,7 @@
 """scikit-learn's own checks. They feed tables, so a thin subclass lays each row out as an image."""
 
 import numpy as np
+import pytest
 from scipy.sparse import issparse
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -50,13 +51,15 @@ CANNOT_APPLY = {
 OPTIONS = {"rank": 2, "penalty": 1.0, "features": "paper", "individual": False}
 
 
-@parametrize_with_checks(
-    [
-        Transformer(**OPTIONS),
-        Classifier(**OPTIONS, head="l2"),
-        Regressor(**OPTIONS | {"rank": 10}, head="l2"),
-    ],
-    expected_failed_checks=lambda _: CANNOT_APPLY,
-)
+ESTIMATORS = [
+    Transformer(**OPTIONS),
+    Classifier(**OPTIONS, head="l2"),
+    Regressor(**OPTIONS | {"rank": 10}, head="l2"),
+]
+CHECKS = parametrize_with_checks(ESTIMATORS, expected_failed_checks=lambda _: CANNOT_APPLY)
+
+
+# scikit-learn 1.8 gives a generator, which pytest no longer takes.
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_check(estimator, check):
     check(estimator)
