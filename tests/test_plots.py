@@ -44,6 +44,14 @@ def test_a_volume_is_shown_at_its_strongest_evidence_for_the_positive_class():
     assert_allclose(shown[8], -EVIDENCE[0, 2])
 
 
+def test_a_volumes_face_needs_far_more_evidence_to_be_shown():
+    image = RNG.normal(size=(2, 4, 5, 6))
+    for face, shown in ((1.5, 2), (3, 0)):
+        evidence = np.ones((1, 4, 5, 6)) * np.array([face, 0, 1, 0])[:, None, None]
+        model = SimpleNamespace(**vars(MODEL) | {"evidence": lambda *_, e=evidence, **__: e})
+        assert_allclose(pictures(plots.subject(model, image))[0], image[0, shown])
+
+
 def test_population_layers_are_the_strongest_slices_of_the_bases():
     volumes = np.einsum("mzr,myr,mxr->mrzyx", *BASES).reshape(6, 4, 5, 6)
     strongest = np.abs(volumes).sum(axis=(2, 3)).argmax(axis=1)

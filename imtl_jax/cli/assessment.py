@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 from sklearn.base import clone
@@ -14,6 +15,7 @@ from imtl_jax.cli.inputs import Preparation
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.cli.scores import Score, classification_scores, regression_scores
 from imtl_jax.data.dataset import Dataset
+from imtl_jax.estimators.folds import DividedGroupWarning
 
 _log = logging.getLogger(__name__)
 
@@ -39,7 +41,7 @@ def cross_validate(
     method = f"{len(folds.tests)}-fold cross-validation"
     if dataset.groups is not None:
         whole = len(np.unique(dataset.groups)) == len(np.unique(np.asarray(folds.groups)))
-        method += ", groups kept whole" if whole else ", with a group divided"
+        method += ", groups kept whole" if whole else ", not all groups kept whole"
     dataset = dataset._replace(groups=folds.groups)
     return assess(model, dataset, preparation, folds.tests, method, folds.warnings)
 
@@ -56,9 +58,12 @@ def assess(
     fitted, ours, theirs = [], [], []
     for test in tqdm(tests, "folds", leave=False, disable=len(tests) == 1 or not show_progress()):
         seen = dataset.subset(np.setdiff1d(np.arange(len(dataset.paths)), test))
-        fitted.append(models.train(clone(model), seen))
+        # It would describe a fold, not the user's data, and cannot flatter held-out scores.
+        with catch_warnings(action="ignore", category=DividedGroupWarning):
+            fitted.append(models.train(clone(model), seen))
+            summary = models.train_pixel_summary(seen)
         ours.append(models.outputs(fitted[-1], dataset.subset(test)))
-        theirs.append(models.outputs(models.train_pixel_summary(seen), dataset.subset(test)))
+        theirs.append(models.outputs(summary, dataset.subset(test)))
     held_out, outputs = dataset.subset(np.concatenate(tests)), np.concatenate(ours)
     return Assessment(
         held_out,
@@ -93,11 +98,12 @@ def verdict(assessment: Assessment) -> str:
         return f"IMTL's {name} is not clearly better than chance."
     if theirs.value >= ours.low:
         return (
-            f"The pixel summary's {name} reaches IMTL's interval: brightness and "
+            f"IMTL's {name} is not clearly above the pixel summary's: brightness and "
             "contrast alone may explain much of the result."
         )
     if theirs.low > chance:
-        return f"Brightness and contrast alone predict something, but IMTL's {name} is higher."
+        doubt = ", though the intervals overlap" if theirs.high >= ours.low else ""
+        return f"Brightness and contrast alone predict something. IMTL's {name} is higher{doubt}."
     return f"Brightness and contrast alone do not reach IMTL's {name}."
 
 

@@ -24,7 +24,8 @@ def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: i
     if groups is None:
         warnings.append(
             "no groups were given, so images of one patient, well or slide could lie on both "
-            "sides of a split and flatter the scores; if there are such, add a 'group' column"
+            "sides of a split and flatter the scores; if there are such, add a 'group' column "
+            "or name one with --group"
         )
     else:
         groups, warnings = _usable_groups(labels, groups)
@@ -72,16 +73,18 @@ def _usable_groups(labels: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, 
             "the splits: the scores say nothing of other groups"
         )
         return np.arange(len(units)), [warning]
-    warnings, usable = [], units.copy()
+    warnings, confined, usable = [], [], units.copy()
     for name in [] if regression else np.unique(labels):
         if len(own := np.unique(units[labels == name])) == 1:
             members = np.flatnonzero(units == own[0])
             usable[members] = len(names) + members
-            warnings.append(
-                f"the labels follow a single group: all of the class {str(name)!r} is in "
-                f"{str(names[own[0]])!r}, which had to lie on both sides of the splits; the "
-                "scores cannot tell the class from anything else that marks that group"
-            )
+            confined.append(f"all of the class {str(name)!r} is in {str(names[own[0]])!r}")
+    if confined:
+        warnings.append(
+            f"the labels follow a single group: {' and '.join(confined)}, which had to lie on "
+            "both sides of the splits; the scores cannot tell a class from anything else that "
+            "marks its group"
+        )
     if not warnings and len(names) < _FEW_GROUPS:
         pure = all(len(np.unique(labels[units == unit])) == 1 for unit in range(len(names)))
         cause = ", each with a single label, so a group's quirk can pass for a finding and"

@@ -25,6 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     study = read_study(arguments.data, reading)
     mask = inputs.read_mask(arguments.mask, study, reading.axes)
     dataset = _prepare(study, model, arguments, inputs.recall_mask(model) if mask is None else mask)
+    _point_out_missing(study)
     each = outputs(model, dataset)
     means = np.zeros((len(study.paths), each.shape[1]))  # Over an image's tiles, if it has any.
     np.add.at(means, dataset.sources, each)
@@ -38,6 +39,20 @@ def run(arguments: argparse.Namespace) -> None:
     write_csv(arguments.output, [header, *zip(*columns, strict=True)])
     if arguments.output:
         _log.info("wrote %d prediction(s) to %s", len(means), arguments.output)
+
+
+def _point_out_missing(study: Study) -> None:
+    """A cell left empty by mistake would otherwise change a prediction without a word."""
+    if len(study.observed.shape) > 2:
+        return
+    missing = ~np.asarray(study.observed[...], bool)[:, study.channels]
+    for m in np.flatnonzero(missing.any(axis=0)):
+        _log.warning(
+            "%s is missing for %d subject(s), such as %s; they are predicted without it",
+            study.modalities[m] if study.modalities else f"modality {m + 1}",
+            missing[:, m].sum(),
+            study.paths[missing[:, m].argmax()],
+        )
 
 
 def _prepare(

@@ -21,7 +21,8 @@ def fails(condition: Any) -> bool:
 def check_shape(shape: Sequence[int]) -> None:
     """Requires `(N, M, p_1, ..., p_D)` with D >= 2 and nothing empty."""
     if len(shape) < 4 or 0 in shape:
-        hint = " For one modality, add its axis: images[:, None]." if len(shape) == 3 else ""
+        hint = " For one modality, pass images[:, None]; for one subject, images[None]."
+        hint = hint if len(shape) == 3 else ""
         raise ValueError(
             "images must have shape (subjects, modalities, p_1, ..., p_D), with at least two "
             f"spatial modes and no empty axis, but have shape {tuple(shape)}.{hint}"

@@ -144,11 +144,14 @@ def match_modalities(
     if count == len(wanted) and (names is None or (rename and not moved)):
         return list(range(count))
     has = f"{count} channel(s)" if names is None else f"the modalities {', '.join(names)}"
-    hint = (
-        "; to go by position, name them with --modalities"
-        if count == len(wanted) and not moved
-        else ""
-    )
+    hint = ""
+    if count == len(wanted) and not moved:
+        hint = "; rename them, or to go by position, name them with --modalities"
+    elif count < len(wanted):
+        hint = (
+            "; with one file a modality, give a table with a column for each, "
+            "and leave a cell empty where a file is missing"
+        )
     raise ValueError(f"{source} has {has}, where {', '.join(wanted)} are expected{hint}")
 
 

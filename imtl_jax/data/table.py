@@ -1,5 +1,7 @@
 """A label table: its header, and which columns hold the paths, labels and groups."""
 
+import logging
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +16,12 @@ from imtl_jax.data.subjects import SubjectFiles, match_modalities
 _PATH_NAMES = ("path", "paths", "file", "filename", "file name", "filepath", "image")
 _LABEL_NAMES = ("label", "labels", "class", "response")
 _GROUP_NAMES = ("group", "groups")
+_LIKE_A_GROUP = re.compile(
+    r"(patient|subject|participant|donor|animal|mouse|well|plate|slide)s?[ _-]?(id|no|name)?",
+    re.IGNORECASE,
+)
 _HEADER_WITHIN = 50  # rows
+_log = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
@@ -62,6 +69,8 @@ def read_table(
             if labels is None:
                 raise Refusal(f"it has no column 'label', only {columns}; name one with --label")
             groups = columns.require(group) if group else columns.find(_GROUP_NAMES)
+            if groups is None:
+                _point_out_groups(columns, labels)
             _check_no_repeats(sources)
         cells = [[_slashed(cell) for cell in source.cells] for source in sources]
         rows = [[None if is_missing(c) else c for c in row] for row in zip(*cells, strict=True)]
@@ -112,6 +121,10 @@ class _Columns:
 
     def holds_images(self, index: int) -> bool:
         return any(is_image_name(row[index]) for row in self._rows.values() if index < len(row))
+
+    def repeats(self, index: int) -> bool:
+        cells = [row[index] for row in self._rows.values() if index < len(row) and row[index]]
+        return len(set(cells)) < len(cells)
 
     def _column(self, index: int) -> Column:
         rows = self._rows
@@ -174,6 +187,13 @@ def _modality_columns(
         columns.require(names[i])._replace(name=name)
         for i, name in zip(order, modalities, strict=True)
     ]
+
+
+def _point_out_groups(columns: _Columns, labels: Column) -> None:
+    """Warns of a column that seems to hold groups, for scores without them would flatter."""
+    for index, name in enumerate(columns.names):
+        if name != labels.name and _LIKE_A_GROUP.fullmatch(name) and columns.repeats(index):
+            _log.warning("the column %r is not used; to keep its groups whole, give --group", name)
 
 
 def _check_no_repeats(sources: Sequence[Column]) -> None:

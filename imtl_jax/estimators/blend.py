@@ -77,7 +77,7 @@ def tune_blend(
     stand_in: np.ndarray | None = None,
     resolution: float = 0.0,
 ) -> Tuned:
-    """Fits the head, with a table row for each member. Classes count equally, whatever their sizes.
+    """Fits the head, with a table row for it and for each member. Classes count equally.
 
     Args:
         problem: The subjects.
@@ -123,6 +123,7 @@ def tune_blend(
     overall = score(predictions(slope * blended[shown] + shift), targets[held[shown]], classes)
     order = np.argsort(held)[training:] if problem.validation else slice(len(folds[0][1]))
     table.sort(key=lambda row: -row["weight"])
+    table.insert(0, {"member": "the whole blend", **overall._asdict()})
     return Tuned(head, overall, table, slope * blended[order] + shift)
 
 

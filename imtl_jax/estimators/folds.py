@@ -13,14 +13,19 @@ _SHUFFLES = 50
 Fold = tuple[np.ndarray, np.ndarray]  # indices to train on, and to test on
 
 
+class DividedGroupWarning(UserWarning):
+    """Tuning had to put subjects of one group on both sides of its folds."""
+
+
 def tuning_folds(targets: np.ndarray, classes: int, groups: Any, seed: int) -> list[Fold]:
     """Where the groups allow no folds, such as one group a class, it warns and divides them."""
     if groups is not None:
         if folds := group_folds(targets, classes, groups, seed):
             return folds
         warnings.warn(
-            "a class lies in a single group, or there is only one, so tuning divides the groups "
-            "and its scores may flatter; give more groups, or a validation set",
+            f"{'a whole class' if classes else 'every subject'} lies in a single group, so "
+            "tuning divides the groups and its own scores may flatter",
+            DividedGroupWarning,
             stacklevel=3,
         )
     return group_folds(targets, classes, np.arange(len(targets)), seed)

@@ -142,8 +142,7 @@ class LayerPredictor(LayerEstimator):
                 )
                 name = kind if isinstance(kind, str) else type(kind).__name__
                 chosen = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
-                whole = [{"member": "all", **tuned.score._asdict()}] if kind == "blend" else []
-                table += [chosen | row for row in whole + tuned.table]
+                table += [chosen | row for row in tuned.table]
                 if best is None or tuned.score.rank < best.tuned.score.rank:
                     best = _Candidate(fitted, extractor, problem, tuned)
         assert best is not None

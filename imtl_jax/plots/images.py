@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from imtl_jax.plots.style import SIGNED, panels, plain
+from imtl_jax.plots.style import LAYERS, SIGNED, panels, plain
 
 _MOST_MODALITIES = 6
 _MOST_LAYERS = 12
 _MOST_SLICES = 4
+_OUTER_SLICES = 4
 _PANEL_PIXELS = 200
 _OVERLAY_PIXELS = 1000
 
@@ -38,7 +39,7 @@ def population_layers(model: Any) -> Figure:
         grid[0, r].set_title(f"layer {r + 1}", fontsize=9)
         reach = np.percentile(np.abs(layers[:, r]), 99, axis=(1, 2)).max()
         for m in range(count):
-            _show_signed(grid[m, r], layers[m, r], reach)
+            _show_signed(grid[m, r], layers[m, r], reach, LAYERS)
     for axes, name in zip(grid[:, 0], _modalities(model, 12 if rank > 8 else 20), strict=True):
         axes.set_ylabel(name, fontsize=7.5 if rank > 8 else 9)
     return figure
@@ -64,8 +65,7 @@ def subject(
     if positive is not None and positive == model.classes_[0]:
         evidence = -evidence
     own = functools.reduce(np.multiply.outer, [np.asarray(s)[0] for s in layers.individual])
-    strength = np.abs(evidence).sum(axis=(-2, -1))
-    at: Any = tuple(map(int, np.unravel_index(strength.argmax(), strength.shape)))
+    at: Any = _telling_slice(evidence)
     *depths, rows, columns = map(np.asarray, layers.bases)
     weights = np.ones((len(image), 1)) * np.asarray(layers.weights)
     for depth, index in zip(depths, at, strict=True):
@@ -80,6 +80,14 @@ def subject(
     return _draw_subject(
         _modalities(model, 20), where, image[:, *at], shared, own[at], evidence[at]
     )
+
+
+def _telling_slice(evidence: np.ndarray) -> tuple[int, ...]:
+    """The slice with the most evidence. The outer ones count less: mirroring inflates theirs."""
+    strength = np.abs(evidence).sum(axis=(-2, -1))
+    for index, count in zip(np.indices(strength.shape), strength.shape, strict=True):
+        strength = strength * np.minimum(np.minimum(index + 1, count - index), _OUTER_SLICES)
+    return tuple(map(int, np.unravel_index(strength.argmax(), strength.shape)))
 
 
 def _draw_subject(
@@ -106,8 +114,8 @@ def _draw_subject(
     opacity = np.minimum(np.abs(evidence) / reach, 1)[..., None]
     grey = _composite(image, _PANEL_PIXELS)[..., None]
     grid[0, -1].imshow(opacity * tint + (1 - opacity) * grey, interpolation="none")
-    _show_signed(grid[1, -1], own, 1.0)
-    _show_signed(grid[2, -1], evidence, reach)
+    _show_signed(grid[1, -1], own, 1.0, LAYERS)
+    _show_signed(grid[2, -1], evidence, reach, SIGNED)
     left = (f"image{where}", "population layers", "remainder")
     right = ("evidence, overlaid", "individual layer", "evidence")
     for row, first, last in zip(grid, left, right, strict=True):
@@ -168,8 +176,8 @@ def _show(axes: Axes, plane: np.ndarray, **scale: Any) -> None:
     axes.imshow(_shrink(plane, _PANEL_PIXELS), interpolation="none", **scale)
 
 
-def _show_signed(axes: Axes, plane: np.ndarray, reach: float) -> None:
-    _show(axes, plane, cmap=SIGNED, vmin=-(reach or 1), vmax=reach or 1)
+def _show_signed(axes: Axes, plane: np.ndarray, reach: float, colours: str) -> None:
+    _show(axes, plane, cmap=colours, vmin=-(reach or 1), vmax=reach or 1)
 
 
 def _composite(image: np.ndarray, most: int) -> np.ndarray:

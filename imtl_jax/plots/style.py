@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 BLUE, RED, GREY, INK = "#2166ac", "#b2182b", "#8a929b", "#27303a"
 SIGNED = "RdBu_r"  # Blue below zero and red above, to match the bars.
+LAYERS = "PuOr_r"  # Purple below zero and orange above, lest a layer be read as evidence.
 
 _LONGEST_TEXT = 60
 _MARGIN = 0.3  # inches

@@ -116,6 +116,7 @@ def test_channels_match_by_name_and_sizes_on_request(study, tmp_path, imtl_comma
         ("predict odd/large.tif --model model", 1, "large.tif is 9x12, but the model takes 8x10"),
         ("predict odd/other.tif --model model", 1, "DAPI, RFP, where DAPI, GFP are expected"),
         ("predict odd/grey.tif --model model", 1, "grey.tif has 1 channel"),
+        ("predict odd/grey.tif --model model", 1, "give a table with a column for each"),
         ("predict labels.csv --model model --output model", 1, "would replace"),
         ("scan odd/grey.tif --model model --output map.tif", 1, "grey.tif has 1 channel"),
         ("scan odd/large.tif --model model --output map.png", 1, "would replace"),
@@ -243,7 +244,8 @@ def test_regression_on_volumes_with_missing_modalities_and_a_mask(tmp_path, imtl
 
     # The model recalls its mask, and a column is found by name even if it is empty.
     new = write_table(tmp_path / "b.csv", ["t2", "T1"], [["", "5_0.nii.gz"], ["", "20_0.nii.gz"]])
-    out, _ = imtl_command("predict", new, "--model", model)
+    out, err = imtl_command("predict", new, "--model", model)
+    assert "T2 is missing for 2 subject(s), such as 5_0.nii.gz" in err
     assert [float(row["prediction"]) for row in rows_of(out)] == pytest.approx([0.5, 2], abs=0.15)
 
 

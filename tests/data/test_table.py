@@ -68,6 +68,15 @@ def test_a_workbook_gives_its_one_table(tmp_path):
         read_table(tmp_path / "a.xlsx")
 
 
+@pytest.mark.parametrize(
+    ("second", "group", "warned"), [(1, None, 1), (2, None, 0), (1, "Well ID", 0)]
+)
+def test_an_unused_column_of_groups_is_pointed_out(tmp_path, caplog, second, group, warned):
+    (tmp_path / "t.csv").write_text(f"path,label,Well ID\na.tif,x,1\nb.tif,y,{second}")
+    read_table(tmp_path / "t.csv", group=group)
+    assert caplog.text.count("'Well ID' is not used") == warned
+
+
 def test_one_column_a_modality(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text("id,T1,FLAIR,Age,site\n1,a.nii,b.nii.gz,30,x\n2,,d.NII,41.5,y\n")

@@ -25,7 +25,7 @@ def two_classes(count, every=2):
 
 def fit_blend(x, y, classes, validation=None, folds=None):
     tuned = tune_blend(Problem(x, y, classes, validation, folds), BLOCKS)
-    return tuned.head, tuned.table
+    return tuned.head, tuned.table[1:]
 
 
 def fit(shift, seed=0, every=2):

@@ -15,7 +15,7 @@ def test_it_is_a_scikit_learn_classifier():
 def test_it_finds_the_group_that_predicts():
     model = imtl.BlendClassifier(["noise"] * 4 + ["signal"] * 2)
     model.fit(X[:40], Y[:40], X_val=X[40:60], y_val=Y[40:60])
-    weights = {row["member"]: row["weight"] for row in model.tuning_}
+    weights = {row["member"]: row["weight"] for row in model.tuning_[1:]}
     assert model.score(X[60:], Y[60:]) > 0.9
     assert weights["signal alone"] > 10 * weights["noise alone"]
 
