@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,12 @@ QUICK_COMPILES = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_em
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")  # Before anything imports JAX.
 
 
-def pytest_configure():
+def pytest_configure(config):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # One for all of this run's processes.
+        cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILES))
 
@@ -21,6 +27,14 @@ def is_known(flag):
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
     outcome = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
     return outcome.returncode == 0
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_to_compile():
+    """Each compiled kernel takes memory maps, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        sys.modules["jax"].clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """The package as a whole: its names, its one-way imports, and the manual's examples."""
 
 import ast
+import importlib
 import re
 import runpy
 import subprocess
@@ -81,6 +82,20 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
     assert blocks
     exec(compile("\n".join(blocks), page, "exec"), {})
+
+
+def test_the_manuals_experiments_take_their_flags():
+    """The full runs take hours. `tests/experiments` runs each binary at a tiny size."""
+    manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
+    commands = re.findall(
+        r"^python -m (experiments\.\w+)([^#\n]*)", manual.replace("\\\n", ""), re.M
+    )
+    parsed = 0
+    for name, words in commands:
+        if experiment := getattr(importlib.import_module(name), "EXPERIMENT", None):
+            experiment.parse(*words.split())
+            parsed += 1
+    assert parsed > 10
 
 
 def test_links_in_the_manual_lead_somewhere():

@@ -1,4 +1,7 @@
-"""The rivals' logistic regression across scikit-learn 1.10, which retires `C` and liblinear."""
+"""The rivals' logistic regression across scikit-learn 1.10, which retires `C` and liblinear.
+
+The package has its own, which is not public; nor should a rival change when that one does.
+"""
 
 from typing import Any
 

@@ -34,7 +34,7 @@ def simulation(size: Size) -> str:
     for column, name in enumerate(names):
         with tempfile.TemporaryDirectory() as cache:
             cold = in_new_process(_first_fit, name, size, cache)
-            warm = in_new_process(_first_fit, name, size, cache) if name in _OURS else cold
+            warm = min(in_new_process(_first_fit, name, size, cache) for _ in range(size.draws))
         ratios = times[:, 0] / times[:, column]
         speed = f"{np.median(ratios):.3g} ({ratios.min():.3g} to {ratios.max():.3g})"
         fit = [duration(np.median(times[:, column])), speed, f"{errors[:, column].mean():.4f}"]

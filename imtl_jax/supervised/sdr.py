@@ -50,10 +50,9 @@ def variance_filters(residual: jax.Array, shares: jax.Array) -> PatchFilters:
     widths = [min(side, size) for size in sizes]
 
     def add(totals: jax.Array, subject: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        x = flat(patches(subject[0], widths))
-        return totals + subject[1][:, None, None] * einsum("qp,rp->qr", x, x)[None] / x.shape[
-            1
-        ], None
+        image, share = subject
+        x = flat(patches(image, widths))
+        return totals + share[:, None, None] * einsum("qp,rp->qr", x, x)[None] / x.shape[1], None
 
     entries = len(jax.eval_shape(lambda x: patches(x, widths), residual[0]))
     identity, filled = jnp.eye(entries, dtype=residual.dtype), shares.sum(axis=0)
