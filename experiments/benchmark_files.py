@@ -18,6 +18,7 @@ import tifffile
 from absl import app, flags
 
 import imtl_jax as imtl
+from experiments.timing.measure import fastest
 
 _FILES = flags.DEFINE_integer("tiffs", 1000, "How many small TIFFs to read.")
 _SIDES = flags.DEFINE_list("scan_sides", "900,1800,3600", "Sides of the images to scan.")
@@ -45,7 +46,7 @@ def reading_table(folder: Path, count: int) -> Iterator[str]:
         ]
         for read in readers:
             np.testing.assert_array_equal(read(), images)
-        bare, ours = np.min([[_seconds(read) for read in readers] for _ in range(_REPEATS)], axis=0)
+        bare, ours = fastest(readers, _REPEATS)
         yield f"| {kind} | {bare:.2f} s | {ours:.2f} s | {ours / bare:.2f} |"
 
 
@@ -69,12 +70,6 @@ def scanning_table(folder: Path, sides: Sequence[int], tile: int) -> Iterator[st
             f"| 4 x {side} x {side}, float32 | {seconds:.1f} s | {1e6 * seconds / side**2:.1f} s "
             f"| {peak / 1e9:.2f} GB |"
         )
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def _command(*arguments: object) -> tuple[float, int]:

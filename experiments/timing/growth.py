@@ -3,15 +3,18 @@
 import functools
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import imtl_jax as imtl
 from experiments.tables import markdown
 from experiments.timing import measure
-from experiments.timing.measure import Size, duration, in_new_process, seconds
+from experiments.timing.measure import Size, duration, fastest, in_new_process
 
 _ITERATIONS = 5
 
@@ -23,7 +26,9 @@ def growth(size: Size) -> str:
         "subjects": (10 * size.subjects, size.side),
         "pixels": (size.subjects, round(size.side * 10**0.5)),
     }
-    base, *larger = (np.array(in_new_process(_stages, *case)) for case in cases.values())
+    peaks = [in_new_process(_peaks, *case) for case in cases.values()]
+    times = in_new_process(_times, list(cases.values()), size.rounds)
+    base, *larger = np.stack([times, peaks], axis=-1)
     rows = []
     for k, stage in enumerate(["fit", "features", "predict"]):
         ratios = [f"{ratio:.1f}" for other in larger for ratio in other[k] / base[k]]
@@ -44,7 +49,7 @@ def streaming(size: Size) -> str:
         part = size.streamed // 8
         budget = min(2**30, mapped.nbytes // 2 + 64 * mapped[0].nbytes)
         cases = {"in memory": (part, 1e12), "streamed": (size.streamed, budget)}
-        results = [in_new_process(_iteration, path, *case) for case in cases.values()]
+        results = [in_new_process(_iteration, path, *case, size.rounds) for case in cases.values()]
     rows = []
     for (name, (count, _)), (step, peak) in zip(cases.items(), results, strict=True):
         cells = [duration(step / count), f"{step / count / (results[0][0] / part):.2f}"]
@@ -53,33 +58,40 @@ def streaming(size: Size) -> str:
     return markdown([f"4 x {side} x {side}, R = 10", *columns], rows)
 
 
-def _stages(subjects: int, side: int) -> list[tuple[float, int]]:
-    """Each stage's seconds after compiling, and its peak bytes: the images' and its own."""
+def _stages(subjects: int, side: int) -> tuple[list[Callable[[], Any]], int]:
+    """Fit, features and predict, compiled; and the bytes of their images."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     images, labels = measure.noisy_layers(subjects, side), np.arange(subjects) % 2
-    model = imtl.IMTLClassifier(tol=0, max_iter=_ITERATIONS)
-    results: list[tuple[float, int]] = []
-    for stage in (functools.partial(model.fit, y=labels), model.transform, model.predict):
-        if not results:
-            stage(images)  # Compiles all three.
+    model = imtl.IMTLClassifier(tol=0, max_iter=_ITERATIONS).fit(images, labels)
+    stages = (functools.partial(model.fit, y=labels), model.transform, model.predict)
+    return [functools.partial(stage, images) for stage in stages], images.nbytes
+
+
+def _times(cases: list[tuple[int, int]], rounds: int) -> np.ndarray:  # (cases, stages)
+    works = [stage for case in cases for stage in _stages(*case)[0]]
+    return fastest(works, rounds).reshape(len(cases), -1)
+
+
+def _peaks(subjects: int, side: int) -> list[int]:
+    """Each stage's peak bytes: the images' and its own."""
+    stages, images = _stages(subjects, side)
+    peaks = []
+    for stage in stages:
         measure.reset_peak()
-        others = measure.memory("VmRSS") - images.nbytes
-        results.append(
-            (seconds(functools.partial(stage, images), 3), measure.memory("VmHWM") - others)
-        )
-    return results
+        others = measure.memory("VmRSS") - images
+        stage()
+        peaks.append(measure.memory("VmHWM") - others)
+    return peaks
 
 
-def _iteration(path: Path, subjects: int, budget: float) -> tuple[float, int]:
+def _iteration(path: Path, subjects: int, budget: float, rounds: int) -> tuple[float, int]:
     """Seconds an iteration, and the whole process's peak bytes without the mapped file's."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     images = np.load(path, mmap_mode="r")[:subjects]
     model = imtl.IMTLTransformer(10, features="paper", memory=budget, max_iter=2 * _ITERATIONS)
     with measure.sampling("RssAnon") as readings:
         model.set_params(tol=1e9).fit(images)
-    times, counts = [], []
-    for tol in (1e9, 0):
-        times.append(seconds(functools.partial(model.set_params(tol=tol).fit, images)))
-        counts.append(model.n_iter_)
-        readings.append(measure.memory("RssAnon"))
-    return (times[1] - times[0]) / (counts[1] - counts[0]), max(readings)
+    short, long = (clone(model).set_params(tol=tol) for tol in (1e9, 0))
+    times = fastest([functools.partial(each.fit, images) for each in (short, long)], rounds)
+    readings.append(measure.memory("RssAnon"))
+    return (times[1] - times[0]) / (long.n_iter_ - short.n_iter_), max(readings)

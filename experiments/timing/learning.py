@@ -8,7 +8,7 @@ import numpy as np
 
 import imtl_jax as imtl
 from experiments.tables import markdown
-from experiments.timing.measure import Size, duration, in_new_process, seconds
+from experiments.timing.measure import Size, duration, fastest, in_new_process, seconds
 from third_party import dinov2
 
 
@@ -21,17 +21,21 @@ def supervised(size: Size) -> str:
     def loss(bases: tuple[jax.Array, ...], images: jax.Array, penalty: jax.Array) -> jax.Array:
         return jnp.sum(jnp.sin(imtl.paper_features(imtl.encode(bases, images, penalty=penalty))))
 
+    encodings = {
+        name: functools.partial(jax.jit(function), bases, X, 1.0)
+        for name, function in {"encoding": loss, "its gradient": jax.grad(loss, (0, 1, 2))}.items()
+    }
+    fits = {
+        f"{variant or 'default'} fit": functools.partial(
+            imtl.IMTLClassifier(supervision=variant).fit, X, y, X_val=X_val, y_val=y_val
+        )
+        for variant in (None, "joint", "sdr", "hierarchical")
+    }
     rows = []
-    works = {"encoding": jax.jit(loss), "its gradient": jax.jit(jax.grad(loss, (0, 1, 2)))}
-    encodings = {name: seconds(functools.partial(f, bases, X, 1.0), 3) for name, f in works.items()}
-    fits = {}
-    for variant in (None, "joint", "sdr", "hierarchical"):
-        model = imtl.IMTLClassifier(supervision=variant)
-        fit = functools.partial(model.fit, X, y, X_val=X_val, y_val=y_val)
-        fits[f"{variant or 'default'} fit"] = seconds(fit, 2)
-    for times in (encodings, fits):
-        first = next(iter(times.values()))
-        rows += [[name, duration(time), f"{time / first:.2f}"] for name, time in times.items()]
+    for works in (encodings, fits):
+        times = fastest(list(works.values()), 1 + size.rounds)  # The first round compiles.
+        for name, time in zip(works, times, strict=True):
+            rows.append([name, duration(time), f"{time / times[0]:.2f}"])
     return markdown([f"({size.subjects}, 4, {size.side}, {size.side})", "time", "ratio"], rows)
 
 
@@ -54,7 +58,8 @@ def probe(size: Size) -> str:
 def _default(size: Size) -> tuple[float, float]:
     images, labels, _ = imtl.simulate(0, size.subjects, size=size.probe_side)
     model = imtl.IMTLClassifier()
-    return seconds(lambda: model.fit(images, labels)), seconds(lambda: model.predict(images), 3)
+    fit = seconds(lambda: model.fit(images, labels))
+    return fit, fastest([lambda: model.predict(images)], size.rounds)[0]
 
 
 def _embedding(size: Size) -> float:

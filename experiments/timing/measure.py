@@ -6,7 +6,7 @@ import ctypes
 import multiprocessing
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,20 +23,23 @@ class Size(NamedTuple):
     streamed: int = 4100  # subjects of the large side
     probe_side: int = 100
     draws: int = 5
+    rounds: int = 5  # runs of each work
 
 
 FULL = Size()
-TINY = Size(subjects=16, side=12, large=(16, 12), streamed=48, probe_side=12, draws=1)
+TINY = Size(subjects=16, side=12, large=(16, 12), streamed=48, probe_side=12, draws=1, rounds=1)
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    """The least wall time of some runs: noise only ever adds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(work: Callable[[], Any]) -> float:
+    """The wall time of one run."""
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def fastest(works: Sequence[Callable[[], Any]], rounds: int) -> np.ndarray:  # (len(works),)
+    """Each work's least seconds, as noise only adds. They take turns, so a slow spell hits all."""
+    return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import imtl_jax as imtl
 from experiments.tables import markdown
 from experiments.timing import measure
-from experiments.timing.measure import Size, duration, in_new_process, seconds
+from experiments.timing.measure import Size, duration, fastest, in_new_process, seconds
 from third_party.cp_peers import PEERS
 
 _RANK, _LARGE_RANK, _ITERATIONS = 11, 10, 11
@@ -26,19 +26,21 @@ def simulation(size: Size) -> str:
         images = imtl.simulate(seed, size.subjects, size=size.side).images
         for column, name in enumerate(names):
             run = _fitter(name, images, seed)
-            fitted = run()
-            rebuilt = fitted() if name in PEERS else imtl.reconstruct(fitted.layers)
+            rebuilt = run()() if name in PEERS else imtl.reconstruct(run().layers)
             errors[seed, column] = np.linalg.norm(rebuilt - images) / np.linalg.norm(images)
-            times[seed, column] = seconds(run, 2 if name in PEERS else 5)
+            # Not in turns: a peer's BLAS threads spin on for longer than our whole fit takes.
+            [times[seed, column]] = fastest([run], size.rounds)
+    with tempfile.TemporaryDirectory() as folder:
+        cold, *later = (
+            [in_new_process(_first_fit, name, size, f"{folder}/{name}") for name in names]
+            for _ in range(1 + size.rounds)
+        )
     rows = []
     for column, name in enumerate(names):
-        with tempfile.TemporaryDirectory() as cache:
-            cold = in_new_process(_first_fit, name, size, cache)
-            warm = min(in_new_process(_first_fit, name, size, cache) for _ in range(size.draws))
         ratios = times[:, 0] / times[:, column]
         speed = f"{np.median(ratios):.3g} ({ratios.min():.3g} to {ratios.max():.3g})"
         fit = [duration(np.median(times[:, column])), speed, f"{errors[:, column].mean():.4f}"]
-        rows.append([name, *fit, duration(cold), duration(warm)])
+        rows.append([name, *fit, duration(cold[column]), duration(np.min(later, axis=0)[column])])
     shape = f"({size.subjects}, 4, {size.side}, {size.side}), R = {_RANK}"
     columns = ["fit", "times as fast", "relative error", "first fit", "first fit, cache warm"]
     return markdown([shape, *columns], rows)
@@ -93,11 +95,12 @@ def _iteration(name: str, size: Size) -> tuple[float, float, float]:
         run = functools.partial(PEERS[name], images, _LARGE_RANK, 0, 1e-30)
         run(1)  # The first touch of its memory would swamp the difference.
         counts = (1, 4)
-        times = [seconds(functools.partial(run, count)) for count in counts]
+        works = [functools.partial(run, count) for count in counts]
     else:
         placed = jax.device_put(images)
         counts = int(program(placed, 1e9).iterations), int(program(placed, 0.0).iterations)
-        times = [seconds(functools.partial(program, placed, tol), 3) for tol in (1e9, 0.0)]
+        works = [functools.partial(program, placed, tol) for tol in (1e9, 0.0)]
+    short, long = fastest(works, size.rounds)
     peak = (measure.memory("VmHWM") - others) / images.nbytes
-    read = seconds(functools.partial(jax.jit(jax.numpy.sum), jax.device_put(images)), 10)
-    return (times[1] - times[0]) / (counts[1] - counts[0]), read, peak
+    [read] = fastest([functools.partial(jax.jit(jax.numpy.sum), jax.device_put(images))], 10)
+    return (long - short) / (counts[1] - counts[0]), read, peak
