@@ -50,10 +50,8 @@ def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndar
     centre, level = weights @ terms, weights @ targets
     root = np.sqrt(len(weights) * weights)[:, None]
     x, y = root * (terms - centre), root * (targets - level)
-    moments = (x.T @ x, x.T @ y) if len(x) > x.shape[1] else None
-    coefs = np.concatenate(
-        [_ridge(x, y, moments, np.tile(r, 2)) for r in _relevances(sample, groups)]
-    )
+    gram = x.T @ x if len(x) > x.shape[1] else None
+    coefs = np.concatenate([_ridge(x, y, gram, np.tile(r, 2)) for r in _relevances(sample, groups)])
     # A fold that lacks a class must not count against that class, so the classes start level.
     start = level if len(level) == 1 else 1 / len(level)
     return coefs, start - centre @ coefs
@@ -71,23 +69,23 @@ def _relevances(sample: Sample, groups: np.ndarray) -> list[np.ndarray]:  # each
 
 
 def _ridge(
-    x: np.ndarray,
-    y: np.ndarray,
-    moments: tuple[np.ndarray, np.ndarray] | None,
-    relevance: np.ndarray,
+    x: np.ndarray, y: np.ndarray, gram: np.ndarray | None, relevance: np.ndarray
 ) -> np.ndarray:  # (penalties, 2F, K)
-    """Minimises `‖y - x b‖² + penalty Σ b² / relevance`, on the smaller side of `x`."""
+    """Minimises `‖y - x b‖² + penalty Σ b² / relevance`, on the smaller side of the used columns.
+
+    `gram` is `xᵀx`, where it is worth sharing between members.
+    """
     used = np.flatnonzero(relevance > _NEGLIGIBLE)
-    root = np.sqrt(relevance[used])[:, None]
+    root, columns = np.sqrt(relevance[used])[:, None], x[:, used].T
 
     def solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.stack([np.linalg.solve(gram + p * np.eye(len(gram)), right) for p in PENALTIES])
 
     coefs = np.zeros((len(PENALTIES), x.shape[1], y.shape[1]))
-    if moments is None:
-        scaled = root * x[:, used].T
+    if len(used) > len(x):
+        scaled = root * columns
         coefs[:, used] = root * (scaled @ solve(scaled.T @ scaled, y))
     else:
-        gram, right = moments[0][np.ix_(used, used)], moments[1][used]
-        coefs[:, used] = root * solve(root * gram * root.T, root * right)
+        block = columns @ columns.T if gram is None else gram[np.ix_(used, used)]
+        coefs[:, used] = root * solve(root * block * root.T, root * (columns @ y))
     return coefs
