@@ -60,7 +60,7 @@ def check_labels(labels: np.ndarray) -> None:
 
 
 def _outside_largest(units: np.ndarray) -> int:
-    return len(units) - np.unique(units, return_counts=True)[1].max()
+    return len(units) - int(np.unique(units, return_counts=True)[1].max())
 
 
 def _usable_groups(labels: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -162,6 +162,6 @@ def common_size(names: Sequence[str], shapes: np.ndarray) -> tuple[int, ...]:
         f"the images differ in size: {count} of {len(sizes)}, such as "
         f"{names[sizes.index(usual)]}, are {describe_shape(usual)}, but "
         f"{', '.join(odd[:_NAMES_SHOWN])}{more}; crop them with "
-        f"--size {describe_shape(shapes.min(0))} or pad them with "
-        f"--size {describe_shape(shapes.max(0))}"
+        f"--size {describe_shape(shapes.min(0).tolist())} or pad them with "
+        f"--size {describe_shape(shapes.max(0).tolist())}"
     )
