@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 import tifffile
 from numpy.testing import assert_array_equal
-from PIL import Image
+from PIL import Image, ImageOps
 
 from imtl_jax.data.images import read_image, read_named_image
 
@@ -143,6 +143,23 @@ def test_jpeg_is_upright_whatever_its_suffix(tmp_path):
     exif[0x0112] = 6  # To be turned a quarter clockwise.
     Image.fromarray(np.rot90(ramp)).save(tmp_path / "a.png", "JPEG", quality=98, exif=exif)
     np.testing.assert_allclose(read_image(tmp_path / "a.png"), ramp[None], atol=2)
+
+
+@pytest.mark.parametrize("orientation", range(10))
+@pytest.mark.parametrize("name", ["L.png", "RGB.png", "RGBA.png", "L.jpg", "RGB.jpg"])
+def test_pictures_are_turned_as_pillow_turns_them(tmp_path, name, orientation):
+    path, exif = tmp_path / name, Image.Exif()
+    exif[0x0112] = orientation
+    Image.fromarray(pixels(9, 11, 4, dtype=np.uint8)).convert(path.stem).save(path, exif=exif)
+    with Image.open(path) as picture:
+        shown = np.atleast_3d(ImageOps.exif_transpose(picture))
+    assert_array_equal(np.dstack(read_image(path)), shown)
+
+
+def test_a_twelve_bit_jpeg_is_refused_rather_than_cut_to_eight(tmp_path):
+    (tmp_path / "a.jpg").write_bytes(imagecodecs.jpeg8_encode(pixels(9, 11) >> 4, bitspersample=12))
+    with pytest.raises(ValueError, match=r"a\.jpg.*12-bit"):
+        read_image(tmp_path / "a.jpg")
 
 
 def test_white_is_zero_and_big_endian_tiffs_give_native_intensities(tmp_path):

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 MAX_IMAGE_BYTES = 2 * 2**30
 MOST_UNLABELLED_MODALITIES = 16
 COLOURS = ("red", "green", "blue")
+_FLIPS = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}  # By orientation, after any swap.
 
 
 class Stored(NamedTuple):
@@ -64,6 +65,16 @@ def without_opaque_alpha(stored: Stored) -> Stored:
     if (alpha == (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "ui" else 1)).all():
         return Stored(others, axes, names)
     return Stored(pixels, axes, (*(names or ["grey"]), "alpha"))
+
+
+def upright(stored: Stored, orientation: int) -> Stored:
+    """Turns a picture by its TIFF or EXIF orientation, which means nothing outside 1 to 8."""
+    pixels, axes, names = stored
+    if orientation not in range(2, 9) or "YX" not in axes:
+        return stored
+    if orientation > 4:
+        pixels = pixels.swapaxes(axes.index("Y"), axes.index("X"))
+    return Stored(np.flip(pixels, tuple(map(axes.index, _FLIPS.get(orientation, "")))), axes, names)
 
 
 def choose_variable(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:

@@ -15,6 +15,7 @@ from imtl_jax.data.formats.stored import (
     Refusal,
     Stored,
     check_header,
+    upright,
     without_opaque_alpha,
 )
 from imtl_jax.data.formats.tiff_damage import check_planes, refusing_damage
@@ -26,7 +27,6 @@ _POSITION_AXES = {"mmstack": "R", "ndtiff": "R", "lsm": "MP"}
 _NOT_INTENSITIES = (PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
 _ALPHA = ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
 _IMAGEJ_SIGNED = {"cf": 0, "c0": -32768, "c1": 1}  # A straight-line calibration.
-_FLIPS = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}  # By orientation, after any swap.
 
 
 def read_tiff(path: Path) -> Stored:
@@ -131,12 +131,7 @@ def _as_shown(stored: Stored, page: Any) -> Stored:
     marked_only = pixels.dtype == bool and (page.is_shaped or page.software == "tifffile.py")
     if photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind in "bu" and not marked_only:
         pixels = pixels ^ pixels.dtype.type(2**page.bitspersample - 1)
-    orientation = page.tags.valueof("Orientation", 1)
-    if orientation in range(2, 9) and "YX" in axes:
-        if orientation > 4:
-            pixels = pixels.swapaxes(axes.index("Y"), axes.index("X"))
-        pixels = np.flip(pixels, tuple(map(axes.index, _FLIPS.get(orientation, ""))))
-    return Stored(pixels, axes, channels)
+    return upright(Stored(pixels, axes, channels), page.tags.valueof("Orientation", 1))
 
 
 def _ome_channels(tiff: tifffile.TiffFile) -> tuple[str, ...] | None:
