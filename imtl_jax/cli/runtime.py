@@ -14,12 +14,13 @@ _HEARTBEAT_SECONDS = 30  # After which the others give up on a process that has 
 
 
 def start(arguments: argparse.Namespace) -> None:
-    """Turns on the compile cache, and joins the other processes if there are any."""
+    """Turns on the compile cache, or else joins the other processes if there are any."""
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if getattr(arguments, "coordinator", None):
+        jax.config.update("jax_enable_compilation_cache", False)  # With it, processes can hang.
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
         jax.distributed.initialize(
             arguments.coordinator,

@@ -45,6 +45,8 @@ class Placement:
         if len(self.devices) > 1:
             self.sharding = NamedSharding(Mesh(self.devices, "subjects"), PartitionSpec("subjects"))
         self.shared = len({device.process_index for device in self.devices}) > 1
+        if self.shared and self.devices[0].platform == "cpu":
+            _refuse_compile_cache()
         if memory is not None and not (isinstance(memory, numbers.Real) and float(memory) > 0):
             raise ValueError(f"memory must be a positive number of bytes, not {memory!r}")
         self._strict = memory is not None
@@ -170,6 +172,16 @@ def _on_each_device(
         out_specs=sharding.spec,
         check_vma=False,
     )(shared, rows)
+
+
+def _refuse_compile_cache() -> None:
+    """Only process 0 is served from it, and in JAX 0.12 its CPU collectives then meet no others."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]:
+        raise ValueError(
+            "JAX's compile cache can hang CPU processes that work together; "
+            "start them with JAX_ENABLE_COMPILATION_CACHE=false"
+        )
 
 
 def _choose(devices: Any) -> list[Any]:

@@ -73,7 +73,10 @@ def test_the_examples(tmp_path, monkeypatch, imtl_command):
     assert any(Path("progress").iterdir())
 
     assert printed["processes"].count("Saved shared.imtl") == 1
-    assert sys.platform != "linux" or any(Path("cache", "imtl").iterdir())
+    if sys.platform == "linux":  # Processes that work together leave the cache alone.
+        assert not any(Path("cache", "imtl").iterdir())
+        run_in_shell("imtl predict new --model shared.imtl")
+        assert any(Path("cache", "imtl").iterdir())
     images, shared = names["images"][:40], imtl.load("shared.imtl")
     alone = imtl.IMTLTransformer(rank=2, features="paper").fit(images)
     np.testing.assert_allclose(shared.history_[-1], alone.history_[-1], rtol=1e-2)

@@ -133,21 +133,27 @@ def test_a_killed_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
     assert imtl.IMTLTransformer(**options).fit(X).history_[0] != unbroken.history_[0]
 
 
+def pair(folder, first=(), second=()):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    common = (folder, "--port", port, "--process")
+    return finish(launch(*common, 0, *first), launch(*common, 1, *second))
+
+
+def test_two_processes_refuse_the_compile_cache(tmp_path):
+    np.save(tmp_path / "images.npy", images())
+    for code, output in pair(tmp_path, ("--cache", 1), ("--cache", 1)):
+        assert code != 0 and "JAX_ENABLE_COMPILATION_CACHE=false" in output
+
+
 def test_two_processes_of_which_one_dies_and_then_both_resume(tmp_path):
     np.save(tmp_path / "images.npy", X := images())
-
-    def pair(*words):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        common = ("--port", port, "--process")
-        return finish(launch(tmp_path, *common, 0), launch(tmp_path, *common, 1, *words))
-
-    (survivor, output), (victim, _) = pair("--die_after", 2)
+    (survivor, output), (victim, _) = pair(tmp_path, second=("--die_after", 2))
     assert victim == -signal.SIGKILL and survivor != 0, output
     assert not (tmp_path / "0.imtl").exists()
 
-    results = pair()
+    results = pair(tmp_path)
     assert [code for code, _ in results] == [0, 0], results
     assert "first saved iteration 3" in results[0][1]
     assert "read subjects 0 to 15" in results[0][1] and "read subjects 16 to 28" in results[1][1]

@@ -13,13 +13,15 @@ from imtl_jax.estimators.checkpoint import Checkpoint
 
 parser = argparse.ArgumentParser()
 parser.add_argument("folder", type=Path)
-for flag in ("--memory", "--die_after", "--port", "--process"):
+for flag in ("--memory", "--die_after", "--port", "--process", "--cache"):
     parser.add_argument(flag, type=int)
 flags = parser.parse_args()
 
 if flags.port:
     address = f"127.0.0.1:{flags.port}"
     jax.config.update("jax_num_cpu_devices", 1)
+    jax.config.update("jax_compilation_cache_dir", str(flags.folder / "cache"))
+    jax.config.update("jax_enable_compilation_cache", bool(flags.cache))
     jax.distributed.initialize(
         address,
         2,
