@@ -10,6 +10,7 @@ import numpy as np
 from imtl_jax.core.encoding import encode_subjects
 from imtl_jax.core.layers import Factors, Layers, population
 from imtl_jax.core.subjects import prepare
+from imtl_jax.estimators.compiling import suited_to
 from imtl_jax.estimators.decomposition import Settings
 from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.placement import Placement, fetch
@@ -122,7 +123,7 @@ def extract(extractor: Extractor, images: jax.Array, observed: jax.Array | None)
     layers = encode_batch(extractor, images, observed)
     if extractor.calibration is None:
         return paper_features(layers)
-    return describe(extractor.calibration, images, layers, observed)
+    return suited_to(images, describe)(extractor.calibration, images, layers, observed)
 
 
 def explain(
@@ -132,7 +133,7 @@ def explain(
     if extractor.calibration is None:
         return _gradient_times_residual(extractor, images, observed, slopes)
     layers = encode_batch(extractor, images, observed)
-    return evidence(extractor.calibration, images, layers, slopes, observed)
+    return suited_to(images, evidence)(extractor.calibration, images, layers, slopes, observed)
 
 
 @jax.jit
