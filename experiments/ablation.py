@@ -8,10 +8,11 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import StandardScaler
 
 import imtl_jax as imtl
-from experiments import contest, scoring, tables
 from experiments.baselines.logistic import logistic_model
-from experiments.protocol import Experiment, Method, Results
-from experiments.tasks import Task
+from experiments.harness import contest, scoring
+from experiments.harness.protocol import Experiment, Method, Results
+from experiments.problems.tasks import Task
+from experiments.reports import tables
 
 _FULL = "default"
 _FROM_LAYERS = ("residual", "place")

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from experiments import contest, methods, plots, tables
-from experiments.protocol import Experiment, Results
+from experiments.harness import contest, methods
+from experiments.harness.protocol import Experiment, Results
+from experiments.reports import plots, tables
 
 _OURS = "imtl"
 

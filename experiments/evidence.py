@@ -4,9 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 import imtl_jax as imtl
-from experiments import contest, scoring, tables
-from experiments.protocol import Experiment, Method
-from experiments.tasks import Subjects, Task
+from experiments.harness import contest, scoring
+from experiments.harness.protocol import Experiment, Method
+from experiments.problems.tasks import Sample, Task
+from experiments.reports import tables
 
 _METRICS = {
     "hit": "The map's peak is in the mask",
@@ -63,7 +64,7 @@ def _evidence(task: Task, seed: int) -> dict[str, float]:
     return {**pointing(maps, masks), "hit_when_right": when_right}
 
 
-def _marked(test: Subjects) -> tuple[np.ndarray, np.ndarray]:
+def _marked(test: Sample) -> tuple[np.ndarray, np.ndarray]:
     """The images and masks of the subjects of class 1."""
     if test.masks is None:
         raise ValueError("one of --sets has no array 'masks' to check the evidence against")

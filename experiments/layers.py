@@ -9,9 +9,10 @@ import numpy as np
 from absl import flags
 
 import imtl_jax as imtl
-from experiments import plots, tables, tasks
-from experiments.protocol import Experiment, Method
-from experiments.tasks import Setting, Subjects
+from experiments.harness.protocol import Experiment, Method
+from experiments.problems import tasks
+from experiments.problems.tasks import Sample, Setting
+from experiments.reports import plots, tables
 
 _PARTS = ("population", "individual", "residual")
 
@@ -68,18 +69,18 @@ def main() -> None:
 def _setting() -> tuple[Setting, list[str]]:
     if not DATA.value:
         simulate = functools.partial(imtl.simulate, subjects=SUBJECTS.value, size=SIDE.value)
-        setting = Setting("simulation", lambda seed: Subjects(*simulate(seed)[:2]))
+        setting = Setting("simulation", lambda seed: Sample(*simulate(seed)[:2]))
         return setting, [f"Modality {m}" for m in range(1, 5)]
     name, everyone, modalities, digest = tasks.load_set(Path(DATA.value))
 
-    def draw(seed: int) -> Subjects:
+    def draw(seed: int) -> Sample:
         order = np.random.default_rng(seed).permutation(len(everyone.labels))
         return everyone.take(order[: SUBJECTS.value])
 
     return Setting(name, draw, digest), modalities
 
 
-def _shares(subjects: Subjects, seed: int) -> dict[str, float]:
+def _shares(subjects: Sample, seed: int) -> dict[str, float]:
     parts = decompose(subjects.images, RANK.value, seed)._asdict()
     energy = {name: np.square(part, dtype=float).sum() for name, part in parts.items()}
     return {name: energy[name] / energy["image"] for name in _PARTS}

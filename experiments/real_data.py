@@ -8,9 +8,11 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from experiments import methods, plots, published, tables, tasks
-from experiments.protocol import Experiment, Results
-from experiments.tasks import ImageSet, Setting
+from experiments.harness import methods
+from experiments.harness.protocol import Experiment, Results
+from experiments.problems import tasks
+from experiments.problems.tasks import ImageSet, Setting
+from experiments.reports import plots, published, tables
 
 _STUDIES = ("table", "modality", "stacked")
 _SINGLE_MODALITY_METHODS = ("mpca", "hocpd", "summary", "imtl_paper", "imtl")

@@ -2,8 +2,10 @@
 
 from absl import flags
 
-from experiments import methods, plots, published, tables, tasks
-from experiments.protocol import Experiment
+from experiments.harness import methods
+from experiments.harness.protocol import Experiment
+from experiments.problems import tasks
+from experiments.reports import plots, published, tables
 
 _PAPER_SIDE = 64
 

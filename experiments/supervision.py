@@ -6,11 +6,12 @@ import numpy as np
 from absl import flags
 
 import imtl_jax as imtl
-from experiments import tables, tasks
-from experiments.planted import PROBLEMS
-from experiments.protocol import Experiment, Method, Results
-from experiments.scoring import classifier
-from experiments.tasks import Setting, Subjects, Task
+from experiments.harness.protocol import Experiment, Method, Results
+from experiments.harness.scoring import classifier
+from experiments.problems import tasks
+from experiments.problems.planted import PROBLEMS
+from experiments.problems.tasks import Sample, Setting, Task
+from experiments.reports import tables
 
 _TWO_STAGE, _PLANTED_RANK, _HELD_OUT = "two_stage", 2, (40, 60)
 
@@ -60,7 +61,7 @@ def _methods(rank: int | None) -> list[Method]:
 
 def _planted(variant: str, size: int) -> Setting:
     def draw(seed: int) -> Task:
-        everyone = Subjects(*PROBLEMS[variant](seed, size + sum(_HELD_OUT), _SIDE.value))
+        everyone = Sample(*PROBLEMS[variant](seed, size + sum(_HELD_OUT), _SIDE.value))
         parts = np.split(np.arange(len(everyone.labels)), [size, size + _HELD_OUT[0]])
         return Task(*map(everyone.take, parts))
 

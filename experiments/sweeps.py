@@ -3,8 +3,10 @@
 from absl import flags
 
 import imtl_jax as imtl
-from experiments import methods, plots, tables, tasks
-from experiments.protocol import Experiment
+from experiments.harness import methods
+from experiments.harness.protocol import Experiment
+from experiments.problems import tasks
+from experiments.reports import plots, tables
 
 _METHODS = ("cnn", "summary", "imtl_paper", "imtl")
 

@@ -7,9 +7,10 @@ import numpy as np
 from absl import flags
 from scipy.stats import linregress
 
-from experiments import plots, recovery, tables
-from experiments.protocol import Experiment, Method, Results
-from experiments.tasks import Setting
+from experiments.harness import recovery
+from experiments.harness.protocol import Experiment, Method, Results
+from experiments.problems.tasks import Setting
+from experiments.reports import plots, tables
 
 _THEOREMS = {
     "Theorem 1: recovery": {

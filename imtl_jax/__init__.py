@@ -7,6 +7,8 @@ Names load on first use, so importing the package is instant and starts no JAX b
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from imtl_jax import moved as _moved
+
 if TYPE_CHECKING:
     from imtl_jax.core.api import encode as encode
     from imtl_jax.core.api import fit as fit
@@ -16,10 +18,10 @@ if TYPE_CHECKING:
     from imtl_jax.core.layers import reconstruct as reconstruct
     from imtl_jax.core.solver import FitResult as FitResult
     from imtl_jax.core.solver import Status as Status
-    from imtl_jax.data.images import read_image as read_image
+    from imtl_jax.data.formats.images import read_image as read_image
     from imtl_jax.data.simulation import simulate as simulate
     from imtl_jax.data.simulation import simulate_hidden_signal as simulate_hidden_signal
-    from imtl_jax.data.stack import ImageFiles as ImageFiles
+    from imtl_jax.data.studies.stack import ImageFiles as ImageFiles
     from imtl_jax.estimators.blend_classifier import BlendClassifier as BlendClassifier
     from imtl_jax.estimators.classifier import IMTLClassifier as IMTLClassifier
     from imtl_jax.estimators.model_file import load as load
@@ -42,10 +44,10 @@ _HOMES = {
     "reconstruct": "core.layers",
     "FitResult": "core.solver",
     "Status": "core.solver",
-    "read_image": "data.images",
+    "read_image": "data.formats.images",
     "simulate": "data.simulation",
     "simulate_hidden_signal": "data.simulation",
-    "ImageFiles": "data.stack",
+    "ImageFiles": "data.studies.stack",
     "BlendClassifier": "estimators.blend_classifier",
     "IMTLClassifier": "estimators.classifier",
     "load": "estimators.model_file",
@@ -59,6 +61,8 @@ _HOMES = {
 }
 
 __all__ = sorted(_HOMES)
+
+_moved.keep_importable()
 
 
 def __getattr__(name: str) -> Any:

@@ -13,13 +13,15 @@ import pytest
 import imtl_jax as imtl
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "features", "supervised", "estimators", "cli"]
-ALLOWED = {name: {*LAYERS[: k + 1]} for k, name in enumerate(LAYERS)} | {
-    "data": {"data"},
-    "plots": {"plots"},
+LAYERS = ["core", "features", "supervised", "engine", "estimators", "evaluation", "cli"]
+ALLOWED = {name: {*LAYERS[: k + 1], "moved"} for k, name in enumerate(LAYERS)} | {
+    name: {name} for name in ("heads", "data", "plots")
 }
-ALLOWED["estimators"] |= {"data"}
-ALLOWED["cli"] |= {"data", "plots", "__version__"}
+ALLOWED["engine"] |= {"data"}
+ALLOWED["estimators"] |= {"data", "heads"}
+ALLOWED["evaluation"] |= {"data", "heads"}
+ALLOWED["cli"] |= {"data", "heads", "plots", "__version__"}
+EXPERIMENT_ROOMS = ["problems", "baselines", "harness", "reports", "timing"]
 PURE = {"jax", "numpy", "optax", "imtl_jax", *sys.stdlib_module_names}
 
 
@@ -40,6 +42,24 @@ def test_imports_run_one_way(folder):
     assert not {name[0] for name in names} & {"experiments", "third_party"}
     if folder in LAYERS[:3]:
         assert {name[0] for name in names} <= PURE
+    if folder in ("heads", "data"):
+        assert "jax" not in {name[0] for name in names}
+
+
+def test_every_room_has_its_place_in_the_order():
+    for package, rooms in (("imtl_jax", ALLOWED), ("experiments", EXPERIMENT_ROOMS)):
+        assert {path.parent.name for path in ROOT.glob(f"{package}/*/__init__.py")} == {*rooms}
+
+
+@pytest.mark.parametrize("room", EXPERIMENT_ROOMS)
+def test_the_experiments_imports_run_one_way(room):
+    used = {name[1] for name in imports(f"experiments/{room}") if name[0] == "experiments"}
+    assert used <= {*EXPERIMENT_ROOMS[: EXPERIMENT_ROOMS.index(room) + 1]}
+
+
+def test_only_binaries_stand_at_the_top_of_the_experiments():
+    for path in ROOT.glob("experiments/[a-z]*.py"):
+        assert '__name__ == "__main__"' in path.read_text(encoding="utf-8"), path.name
 
 
 @pytest.mark.parametrize("folder", ["experiments", "third_party", "examples"])

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import imtl_jax as imtl
-from experiments.tables import markdown
+from experiments.reports.tables import markdown
 from experiments.timing import measure
 from experiments.timing.measure import Size, duration, fastest, in_new_process
 

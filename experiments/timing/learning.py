@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import imtl_jax as imtl
-from experiments.tables import markdown
+from experiments.reports.tables import markdown
 from experiments.timing.measure import Size, duration, fastest, in_new_process, seconds
 from third_party import dinov2
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import imtl_jax as imtl
-from experiments.tables import markdown
+from experiments.reports.tables import markdown
 from experiments.timing import measure
 from experiments.timing.measure import Size, duration, fastest, in_new_process, seconds
 from third_party.cp_peers import PEERS

@@ -10,12 +10,12 @@ from sklearn.base import clone
 from tqdm import tqdm
 
 from imtl_jax.cli import models
-from imtl_jax.cli.folds import Folds
 from imtl_jax.cli.inputs import Preparation
 from imtl_jax.cli.runtime import show_progress
-from imtl_jax.cli.scores import Score, classification_scores, regression_scores
-from imtl_jax.data.dataset import Dataset
-from imtl_jax.estimators.folds import DividedGroupWarning
+from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.evaluation.folds import Folds
+from imtl_jax.evaluation.scores import Score, classification_scores, regression_scores
+from imtl_jax.heads.folds import DividedGroupWarning
 
 _log = logging.getLogger(__name__)
 

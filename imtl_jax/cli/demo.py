@@ -10,7 +10,7 @@ from imtl_jax.cli import runtime
 from imtl_jax.cli.assessment import assess, print_scores
 from imtl_jax.cli.inputs import Preparation, describe
 from imtl_jax.cli.report import write_report
-from imtl_jax.data.dataset import Dataset
+from imtl_jax.data.studies.dataset import Dataset
 
 TRAINING, TESTING, SIDE = 100, 100, 64
 RANK = 12  # Three background layers in each of the four modalities.

@@ -6,9 +6,9 @@ import numpy as np
 
 from imtl_jax.cli import runtime
 from imtl_jax.cli.assessment import cross_validate, print_scores
-from imtl_jax.cli.folds import make_folds
 from imtl_jax.cli.inputs import read_training
 from imtl_jax.cli.models import new_model
+from imtl_jax.evaluation.folds import make_folds
 
 
 def run(arguments: argparse.Namespace) -> None:

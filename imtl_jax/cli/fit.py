@@ -9,9 +9,9 @@ from sklearn.base import clone
 import imtl_jax as imtl
 from imtl_jax.cli import runtime
 from imtl_jax.cli.assessment import cross_validate, print_scores
-from imtl_jax.cli.folds import check_labels, make_folds
 from imtl_jax.cli.inputs import read_training
 from imtl_jax.cli.models import describe_model, new_model, train
+from imtl_jax.evaluation.folds import check_labels, make_folds
 
 
 def run(arguments: argparse.Namespace) -> None:

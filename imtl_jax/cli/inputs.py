@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imtl_jax.cli.runtime import show_progress
-from imtl_jax.data.dataset import Dataset, make_dataset
+from imtl_jax.data.formats.images import read_image
 from imtl_jax.data.formats.stored import MAX_IMAGE_BYTES, describe_shape
-from imtl_jax.data.images import read_image
-from imtl_jax.data.labels import default_positive
-from imtl_jax.data.study import Reading, Study, read_study
-from imtl_jax.data.subjects import DEFAULT_CACHE_BYTES
+from imtl_jax.data.studies.dataset import Dataset, make_dataset
+from imtl_jax.data.studies.files import DEFAULT_CACHE_BYTES
+from imtl_jax.data.studies.labels import default_positive
+from imtl_jax.data.studies.study import Reading, Study, read_study
 
 _CACHE_SHARE = 4  # A quarter of --memory holds decoded files; the estimator gets the rest.
 _UNLABELLED = (".mat", ".npy", ".npz")  # Formats that do not say which axis is which.

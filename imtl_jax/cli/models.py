@@ -8,7 +8,7 @@ import numpy as np
 import imtl_jax as imtl
 from imtl_jax.cli.inputs import estimator_bytes
 from imtl_jax.cli.runtime import show_progress
-from imtl_jax.data.dataset import Dataset
+from imtl_jax.data.studies.dataset import Dataset
 from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
 
 _SETTINGS = ("rank", "penalty", "features", "head", "supervision")

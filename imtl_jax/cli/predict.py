@@ -8,11 +8,11 @@ import numpy as np
 
 from imtl_jax.cli import inputs, runtime
 from imtl_jax.cli.models import load_model, outputs
-from imtl_jax.data.dataset import Dataset, make_dataset
 from imtl_jax.data.formats.stored import describe_shape
-from imtl_jax.data.spreadsheet import write_csv
-from imtl_jax.data.study import Study, read_study
-from imtl_jax.data.tiles import along_each_axis
+from imtl_jax.data.studies.dataset import Dataset, make_dataset
+from imtl_jax.data.studies.spreadsheet import write_csv
+from imtl_jax.data.studies.study import Study, read_study
+from imtl_jax.data.studies.tiles import along_each_axis
 
 _log = logging.getLogger(__name__)
 

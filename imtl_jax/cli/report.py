@@ -19,7 +19,7 @@ from imtl_jax.cli.inputs import Preparation, describe
 from imtl_jax.cli.models import describe_model
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.atomic import atomic_write
-from imtl_jax.data.dataset import Dataset
+from imtl_jax.data.studies.dataset import Dataset
 
 _EXAMPLES = 4  # At most, of the successes and again of the mistakes.
 _MEANINGS = {

@@ -15,9 +15,9 @@ from imtl_jax import plots
 from imtl_jax.cli import inputs, runtime
 from imtl_jax.cli.models import load_model, outputs
 from imtl_jax.data.atomic import atomic_write
-from imtl_jax.data.dataset import cut_windows, seen_subjects
-from imtl_jax.data.study import Study, read_subject
-from imtl_jax.data.tiles import along_each_axis, grid, scan_starts
+from imtl_jax.data.studies.dataset import cut_windows, seen_subjects
+from imtl_jax.data.studies.study import Study, read_subject
+from imtl_jax.data.studies.tiles import along_each_axis, grid, scan_starts
 
 _BATCH_VALUES = 2**23
 _log = logging.getLogger(__name__)

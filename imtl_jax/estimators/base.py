@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.core import checks
 from imtl_jax.core.layers import Factors, Layers
-from imtl_jax.estimators.decomposition import Decomposition, Settings
-from imtl_jax.estimators.extraction import FEATURES, Extractor, batch_size, encode_all, extract
-from imtl_jax.estimators.inputs import Images
-from imtl_jax.estimators.placement import Placement
+from imtl_jax.engine.decomposition import Decomposition, Settings
+from imtl_jax.engine.extraction import FEATURES, Extractor, batch_size, encode_all, extract
+from imtl_jax.engine.inputs import Images
+from imtl_jax.engine.placement import Placement
 
 # Looser than `fit`'s. On real images the last per cent of the objective takes hundreds of
 # iterations, and is bought with large layers that cancel each other.

@@ -8,11 +8,11 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from imtl_jax.estimators.blend import tune_blend
-from imtl_jax.estimators.folds import tuning_folds
-from imtl_jax.estimators.heads import predictions
-from imtl_jax.estimators.targets import check_two_of_each, class_numbers, find_classes, one_each
-from imtl_jax.estimators.tuning import Problem
+from imtl_jax.heads.blend import tune_blend
+from imtl_jax.heads.fitted import predictions
+from imtl_jax.heads.folds import tuning_folds
+from imtl_jax.heads.targets import check_two_of_each, class_numbers, find_classes, one_each
+from imtl_jax.heads.tuning import Problem
 
 
 class BlendClassifier(ClassifierMixin, BaseEstimator):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from imtl_jax.estimators.heads import predictions
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.estimators.targets import accuracy, check_two_of_each, class_numbers, find_classes
+from imtl_jax.heads.fitted import predictions
+from imtl_jax.heads.targets import accuracy, check_two_of_each, class_numbers, find_classes
 
 
 class IMTLClassifier(ClassifierMixin, LayerPredictor):

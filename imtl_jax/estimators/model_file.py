@@ -12,17 +12,17 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.core.layers import blank_layers
-from imtl_jax.estimators.archive import read_archive, write_archive
+from imtl_jax.data.archive import read_archive, write_archive
+from imtl_jax.engine.extraction import Extractor
 from imtl_jax.estimators.base import LayerEstimator, check_modalities
-from imtl_jax.estimators.blend import BlendHead, Terms
 from imtl_jax.estimators.classifier import IMTLClassifier
-from imtl_jax.estimators.extraction import Extractor
-from imtl_jax.estimators.heads import KernelHead, LinearHead, Scaling
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.regressor import IMTLRegressor
 from imtl_jax.estimators.supervision import Supervision
 from imtl_jax.estimators.transformer import IMTLTransformer
-from imtl_jax.features.descriptors import Calibration, calibrate
+from imtl_jax.features.descriptors.describe import Calibration, calibrate
+from imtl_jax.heads.blend import BlendHead, Terms
+from imtl_jax.heads.fitted import KernelHead, LinearHead, Scaling
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 

@@ -9,18 +9,18 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from imtl_jax.core.api import MAX_ITER, RANK
+from imtl_jax.engine.decomposition import Decomposer, Decomposition, Settings
+from imtl_jax.engine.extraction import Extractor, explain, fit_extractor
+from imtl_jax.engine.inputs import Images
+from imtl_jax.engine.placement import Placement
 from imtl_jax.estimators.base import TOL, LayerEstimator, features_of
-from imtl_jax.estimators.blend import tune_blend
-from imtl_jax.estimators.decomposition import Decomposer, Decomposition, Settings
-from imtl_jax.estimators.extraction import Extractor, explain, fit_extractor
-from imtl_jax.estimators.folds import tuning_folds
-from imtl_jax.estimators.head_search import HEADS, tune_head
-from imtl_jax.estimators.inputs import Images
-from imtl_jax.estimators.placement import Placement
 from imtl_jax.estimators.supervision import supervise
-from imtl_jax.estimators.targets import one_each
-from imtl_jax.estimators.tuning import Problem, Tuned
-from imtl_jax.features.descriptors import RESOLUTION
+from imtl_jax.features.descriptors.describe import RESOLUTION
+from imtl_jax.heads.blend import tune_blend
+from imtl_jax.heads.folds import tuning_folds
+from imtl_jax.heads.search import HEADS, tune_head
+from imtl_jax.heads.targets import one_each
+from imtl_jax.heads.tuning import Problem, Tuned
 from imtl_jax.supervised.api import check_variant
 
 _GRIDS = {"descriptors": ([RANK], [1.0]), "paper": ([3, RANK], [1.0, 100.0])}

@@ -7,7 +7,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.estimators.targets import one_each
+from imtl_jax.heads.targets import one_each
 
 _FEWEST = 4
 

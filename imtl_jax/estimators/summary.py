@@ -11,10 +11,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_is_fitted
 
-from imtl_jax.estimators.folds import tuning_folds
-from imtl_jax.estimators.inputs import Images
-from imtl_jax.estimators.logistic import l2_logistic
-from imtl_jax.estimators.targets import accuracy, class_numbers, find_classes, one_each
+from imtl_jax.engine.inputs import Images
+from imtl_jax.heads.folds import tuning_folds
+from imtl_jax.heads.logistic import l2_logistic
+from imtl_jax.heads.targets import accuracy, class_numbers, find_classes, one_each
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
 _PENALTIES = np.logspace(3, -3, 13)  # Strongest first, so that it wins a tie.

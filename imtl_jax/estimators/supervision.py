@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from imtl_jax.core.layers import Factors
-from imtl_jax.estimators.extraction import batch_size
-from imtl_jax.estimators.heads import predictions
-from imtl_jax.estimators.inputs import Images
-from imtl_jax.estimators.placement import Placement, fetch
-from imtl_jax.estimators.tuning import Problem, Score, errors, score
+from imtl_jax.engine.extraction import batch_size
+from imtl_jax.engine.inputs import Images
+from imtl_jax.engine.placement import Placement, fetch
+from imtl_jax.heads.fitted import predictions
+from imtl_jax.heads.tuning import Problem, Score, errors, score
 from imtl_jax.supervised.api import fit_supervised
 from imtl_jax.supervised.model import SupervisedModel, outputs, pixel_evidence
 

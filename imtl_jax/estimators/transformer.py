@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from imtl_jax.core.api import MAX_ITER, RANK
+from imtl_jax.engine.decomposition import Decomposer
+from imtl_jax.engine.extraction import fit_extractor
 from imtl_jax.estimators.base import TOL, LayerEstimator
-from imtl_jax.estimators.decomposition import Decomposer
-from imtl_jax.estimators.extraction import fit_extractor
 
 
 class IMTLTransformer(LayerEstimator):

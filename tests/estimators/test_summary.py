@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from imtl_jax.engine.inputs import Images
 from imtl_jax.estimators import summary
-from imtl_jax.estimators.inputs import Images
 from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
 
 

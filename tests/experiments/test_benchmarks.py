@@ -5,7 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from experiments import benchmark, records, supervision
+from experiments import benchmark, supervision
+from experiments.harness import records
 from experiments.timing import growth, measure, solver
 from third_party.cp_peers import PEERS
 

@@ -10,9 +10,10 @@ import pytest
 from PIL import Image
 
 import imtl_jax as imtl
-from experiments import layers, methods, real_data, records, recovery, simulation, sweeps, theory
+from experiments import layers, real_data, simulation, sweeps, theory
 from experiments.baselines.cnn import CNN, Architecture
 from experiments.baselines.hocpd import HOCPD
+from experiments.harness import methods, records, recovery
 
 SIDE, SUBJECTS = 12, 40
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import imtl_jax as imtl
-from experiments import ablation, comparison, evidence, records
+from experiments import ablation, comparison, evidence
+from experiments.harness import records
 
 SIDE = 24
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from absl import flags
 
-from experiments import records, scoring, tables
-from experiments.protocol import Experiment, Method
-from experiments.tasks import Setting
+from experiments.harness import records, scoring
+from experiments.harness.protocol import Experiment, Method
+from experiments.problems.tasks import Setting
+from experiments.reports import tables
 
 
 class Toy:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import imtl_jax as imtl
-from experiments import tasks
+from experiments.problems import tasks
 
 
 def arrays():

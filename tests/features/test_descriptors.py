@@ -8,14 +8,14 @@ import pytest
 from scipy import ndimage, stats
 
 from imtl_jax.core.layers import Layers
-from imtl_jax.features.descriptors import (
+from imtl_jax.features.descriptors.describe import (
     RESOLUTION,
     calibrate,
     describe,
     descriptor_table,
     learn_typical,
 )
-from imtl_jax.features.evidence import evidence
+from imtl_jax.features.descriptors.evidence import evidence
 
 N, SIDE, RANK = 8, 64, 2
 NAMES, GROUPS = map(np.array, zip(*descriptor_table(["GFP", "DNA"], RANK), strict=True))

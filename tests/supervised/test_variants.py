@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import imtl_jax as imtl
-from experiments.planted import PROBLEMS
+from experiments.problems.planted import PROBLEMS
 from imtl_jax.supervised import sdr
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 

@@ -1,0 +1,1 @@
+"""Runs methods on problems: flags, replications, scoring and results on disk."""

@@ -1,0 +1,1 @@
+"""The data of the experiments: simulated draws, and splits of real sets."""

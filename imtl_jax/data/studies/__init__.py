@@ -1,0 +1,1 @@
+"""From tables, class folders and sets to subjects, labels and groups."""

@@ -1,0 +1,142 @@
+"""From a study to what an estimator takes: images of one size, and which pixels count."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from imtl_jax.data.formats.stored import describe_shape
+from imtl_jax.data.studies.files import StudyFiles
+from imtl_jax.data.studies.stack import Subset, Windows, common_size
+from imtl_jax.data.studies.study import Study
+from imtl_jax.data.studies.tiles import along_each_axis, tile_corners
+
+_BATCH_VALUES = 2**23
+
+
+class Dataset(NamedTuple):
+    """Subjects of one size. With tiling, a subject is a tile."""
+
+    images: Any  # (N, M, p_1, ..., p_D), read when indexed
+    observed: Any  # (N, M), a lazy array of the images' shape, or None for all
+    labels: np.ndarray | None  # (N,)
+    groups: np.ndarray | None  # (N,)
+    paths: np.ndarray  # (N,)
+    sources: np.ndarray  # (N,) each subject's index in the study
+    modalities: tuple[str, ...] | None
+
+    def subset(self, indices: np.ndarray) -> "Dataset":
+        def take(array: Any) -> Any:
+            if array is None:
+                return None
+            return Subset(array, indices) if len(array.shape) > 2 else array[indices]
+
+        return Dataset._make([*map(take, self[:-1]), self.modalities])
+
+
+def make_dataset(
+    study: Study,
+    *,
+    size: Sequence[int] | None = None,
+    tile: Sequence[int] | None = None,
+    mask: np.ndarray | None = None,
+) -> Dataset:
+    """Crops, pads or tiles a study's images, and checks that every pixel that counts is finite.
+
+    Args:
+        study: The images as read.
+        size: Crops and pads with zeros, about the centre, to this size.
+        tile: Cuts tiles of this size. Without groups, the source image is the group.
+        mask: (1 or M, p_1, ..., p_D), true where pixels count, on the grid of the files.
+    """
+    modes = study.shapes.shape[1]
+    if tile is not None:
+        size = along_each_axis(tile, modes, "the tile")
+        each = [tile_corners(n, s, size) for n, s in zip(study.paths, study.shapes, strict=True)]
+        sources = np.repeat(np.arange(len(each)), list(map(len, each)))
+        dataset = cut_windows(study, sources, np.concatenate(each), size, mask)
+        if study.groups is None:
+            dataset = dataset._replace(groups=dataset.paths)
+    else:
+        if size is not None:
+            size = along_each_axis(size, modes, "the size")
+        size = size or common_size(study.paths, study.shapes)
+        corners = (study.shapes - size) // 2
+        dataset = cut_windows(study, np.arange(len(corners)), corners, size, mask)
+    seen = seen_subjects(dataset)
+    for source in np.setdiff1d(dataset.sources, dataset.sources[seen]):
+        raise ValueError(f"{study.paths[source]} has no observed pixel")
+    return dataset if seen.all() else dataset.subset(np.flatnonzero(seen))
+
+
+def cut_windows(
+    study: Study,
+    sources: np.ndarray,  # (N,)
+    corners: np.ndarray,  # (N, D)
+    size: Sequence[int],
+    mask: np.ndarray | None,
+) -> Dataset:
+    """The study's windows of one size at the given corners."""
+    images: Any = Windows(study.images, sources, corners, size, study.channels)
+    whole_set = not isinstance(study.images, StudyFiles) and images.shape == study.images.shape
+    if whole_set and study.channels == sorted(study.channels):
+        images = Subset(study.images, slice(None))  # It is faster read in runs of subjects.
+    observed: Any
+    if mask is None and len(study.observed.shape) == 2:
+        observed = np.asarray(study.observed[...], bool)[sources][:, study.channels]
+        observed = None if observed.all() else observed
+    else:
+        observed = Windows(_Masks(study, mask), sources, corners, size, range(len(study.channels)))
+    labels, groups = (None if a is None else a[sources] for a in (study.labels, study.groups))
+    paths = np.array(study.paths)[sources]
+    return Dataset(images, observed, labels, groups, paths, sources, study.modalities)
+
+
+def seen_subjects(dataset: Dataset) -> np.ndarray:
+    """(N,), true where some pixel is observed. Names a file with a NaN or infinity among those."""
+    images, observed = dataset.images, dataset.observed
+    count, floats = images.shape[0], images.dtype.kind == "f"
+    seen = np.ones(count, bool)
+    step = max(1, _BATCH_VALUES // int(np.prod(images.shape[1:])))
+    for start in range(0, count, step):
+        batch = slice(start, start + step)
+        bad = ~np.isfinite(images[batch]) if floats else None
+        if observed is not None:
+            counted = observed[batch]
+            seen[batch] = counted.reshape(len(counted), -1).any(axis=1)
+            if bad is not None:
+                bad &= counted.reshape(counted.shape + (1,) * (bad.ndim - counted.ndim))
+        if bad is not None and bad.any():
+            n, m = np.unravel_index(bad.argmax(), bad.shape)[:2]
+            modality = dataset.modalities[m] if dataset.modalities else f"modality {m + 1}"
+            raise ValueError(
+                f"{dataset.paths[start + n]} has NaN or infinite pixels in {modality}; "
+                "replace them, or leave them out with --mask"
+            )
+    return seen
+
+
+class _Masks:
+    """For each image of a study, which pixels count: (M, p_1, ..., p_D)."""
+
+    dtype = np.dtype(bool)
+
+    def __init__(self, study: Study, mask: np.ndarray | None) -> None:
+        self._study, self._mask = study, mask
+        if mask is None:
+            return
+        for path, shape in zip(study.paths, study.shapes.tolist(), strict=True):
+            if list(mask.shape[1:]) != shape or len(mask) not in (1, len(study.channels)):
+                raise ValueError(
+                    f"the mask has {len(mask)} channel(s) of {describe_shape(mask.shape[1:])}, "
+                    f"but {path} has {len(study.channels)} of {describe_shape(shape)}"
+                )
+
+    def __getitem__(self, n: int) -> np.ndarray:
+        study = self._study
+        own = np.asarray(study.observed[n], bool)[study.channels]
+        shape = (len(own), *study.shapes[n])
+        own = own.reshape(own.shape + (1,) * (len(shape) - own.ndim))
+        if self._mask is None:
+            return np.broadcast_to(own, shape)
+        return np.broadcast_to(self._mask if own.all() else own & self._mask, shape)

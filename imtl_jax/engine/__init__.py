@@ -1,0 +1,1 @@
+"""Runs pure functions over subjects: inputs, their grid, batches, devices and checkpoints."""

@@ -1,0 +1,127 @@
+"""Runs the solver on an estimator's images: as one program if they fit in memory, else streamed."""
+
+import hashlib
+import itertools
+import os
+import zlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from imtl_jax.core import solver
+from imtl_jax.core.api import fit_resident, start_keys
+from imtl_jax.core.layers import Factors
+from imtl_jax.core.subjects import spread
+from imtl_jax.engine.checkpoint import Checkpoint
+from imtl_jax.engine.placement import Placement, fetch
+from imtl_jax.engine.streaming import Streamed
+
+_PIXEL_RANGE = (1e-12, 1e12)  # Sums of squares must neither underflow nor overflow float32.
+
+
+class Settings(NamedTuple):
+    """One decomposition's options, as in `fit`."""
+
+    rank: int
+    penalty: float
+    individual: bool
+    starts: int
+    tol: float
+    max_iter: int
+    seed: int
+
+
+class Decomposition(NamedTuple):
+    """What an estimator keeps of a fit."""
+
+    bases: Factors
+    history: np.ndarray  # (iterations + 1,)
+    converged: bool
+
+
+class Decomposer:
+    """Checks every subject once, then fits any number of settings.
+
+    Args:
+        placement: The subjects.
+        top_rank: The largest rank to come, which sets the batch size.
+        folder: Where to keep checkpoints, or None.
+    """
+
+    def __init__(
+        self, placement: Placement, top_rank: int, folder: str | os.PathLike[str] | None
+    ) -> None:
+        self._placement, self._folder = placement, folder
+        self._size = placement.plan_fit(top_rank)
+        self._present, self._digest = _survey(placement, digest=folder is not None)
+
+    def fit(self, settings: Settings) -> Decomposition:
+        if self._size == self._placement.share and self._folder is None:
+            result = fit_resident(
+                jax.random.key(settings.seed),
+                *self._placement.load(0, self._size, check=False),
+                None,
+                np.float32(settings.penalty),
+                np.float32(settings.tol),
+                rank=settings.rank,
+                individual=settings.individual,
+                starts=settings.starts,
+                max_iter=settings.max_iter,
+                as_printed=False,
+            )
+        else:
+            results = (self._fit_stepwise(settings, start) for start in range(settings.starts))
+            result = min(results, key=lambda each: float(each.objective))
+        bases, history, iterations, status = fetch(
+            (result.layers.bases, result.history, result.iterations, result.status)
+        )
+        if status == solver.Status.NOT_FINITE:
+            raise ValueError(f"the fit overflowed float32 at {settings}")
+        converged = bool(status == solver.Status.CONVERGED)
+        return Decomposition(bases, history[: iterations + 1], converged)
+
+    def _fit_stepwise(self, settings: Settings, start: int) -> solver.FitResult:
+        """The solver's loop, driven from the host so that it can read and write files."""
+        rank, penalty, individual, starts, tol, max_iter, seed = settings
+        scalars = jax.numpy.float32(penalty), jax.numpy.float32(tol)
+        cohort = Streamed(self._placement, self._size, self._present)
+        checkpoint = state = None
+        if self._folder is not None:
+            identity = repr((self._digest, self._placement.images.shape, tuple(settings), start))
+            checkpoint = Checkpoint(self._folder, identity, self._placement)
+            state = checkpoint.load()
+        if state is None:
+            key = start_keys(jax.random.key(seed), starts)[start]
+            state = solver.begin(key, cohort, None, rank, individual, max_iter)
+        for _ in self._placement.progress(itertools.count(), "iterating"):
+            if not solver.running(state):
+                break
+            state = solver.iterate(cohort, state, *scalars, individual)
+            if checkpoint is not None:
+                checkpoint.save(state)
+        return solver.finish(cohort, state, scalars[0])
+
+
+def _survey(placement: Placement, digest: bool) -> tuple[np.ndarray | None, str]:
+    """Checks all pixels. Gives which images are present `(N, M)`, and a digest if asked."""
+    images, count = placement.images, placement.share * len(placement.devices)
+    present = np.zeros((count, images.shape[1]), np.float32)
+    peaks, sums = np.zeros(count, np.float32), np.zeros(count, np.uint32)
+    for n in placement.progress(placement.own_subjects(), "checking"):
+        pixels, mask = images.read(n, n + 1, 1)
+        if mask is not None:
+            present[n] = mask.reshape(images.shape[1], -1).any(axis=1)
+            pixels = np.where(spread(mask, pixels), pixels, 0)
+        peaks[n] = max(pixels.max(), -pixels.min())
+        if digest:
+            seed = 0 if mask is None else zlib.crc32(mask.tobytes())
+            sums[n] = zlib.crc32(pixels.tobytes(), seed)
+    peaks, (low, high) = placement.add_up(peaks), _PIXEL_RANGE
+    if peaks.max() > high or 0 < peaks.max() < low:
+        raise ValueError(
+            f"the largest pixel, in subject {peaks.argmax()}, has size {peaks.max():.1e}; "
+            f"scale the images so that it lies between {low:g} and {high:g}"
+        )
+    fingerprint = hashlib.sha256(placement.add_up(sums)[: len(images)].tobytes()).hexdigest()
+    return None if images.mask_shape is None else placement.add_up(present), fingerprint

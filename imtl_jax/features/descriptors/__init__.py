@@ -1,0 +1,7 @@
+"""Descriptors: what a subject's image holds, wherever in the image it lies."""
+
+import functools
+
+from imtl_jax import moved
+
+__getattr__ = functools.partial(moved.find, __name__)

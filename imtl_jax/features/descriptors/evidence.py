@@ -1,0 +1,55 @@
+"""Maps of where in an image a score comes from."""
+
+import jax
+import jax.numpy as jnp
+
+from imtl_jax.core.layers import Layers, population
+from imtl_jax.features.descriptors.describe import (
+    Calibration,
+    Subject,
+    as_subjects,
+    describe_subject,
+)
+from imtl_jax.features.descriptors.pyramid import blur
+
+
+@jax.jit
+def evidence(
+    calibration: Calibration,
+    images: jax.Array,
+    layers: Layers,
+    gradient: jax.Array,
+    observed: jax.Array | None = None,
+) -> jax.Array:
+    """For each subject a map `(N, p_1, ..., p_D)`, positive where a place raises the score.
+
+    Descriptors are averages and maxima over the pixels. A pixel's evidence is how fast the score
+    would rise if that pixel counted for more in them. To this is added the shared layers' part.
+
+    Args:
+        calibration: As in `describe`, like `images`, `layers` and `observed`.
+        gradient: `(N, F)`, of each subject's score in its descriptors.
+    """
+
+    def influence(scored: tuple[Subject, jax.Array]) -> jax.Array:
+        subject, slopes = scored
+        even = jnp.ones_like(subject.image[0])
+        return jax.grad(lambda a: (describe_subject(calibration, subject, a) * slopes).sum())(even)
+
+    subjects = as_subjects(calibration, images, layers, observed)
+    pooled = blur(jax.lax.map(influence, (subjects, gradient)))
+    return pooled + _of_the_weights(calibration, layers, subjects.place, gradient)
+
+
+def _of_the_weights(
+    calibration: Calibration, layers: Layers, place: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """The pattern that the score looks for, times the subject's departure from the usual layers."""
+
+    def picture(straight: jax.Array) -> jax.Array:  # (N, R) -> (N, M, p_1, ..., p_D)
+        weights = jnp.linalg.solve(calibration.straighten, straight.T).T
+        return population(layers._replace(weights=weights))
+
+    weights = slice(-place.shape[1], -1)
+    departure = place[:, :-1] - calibration.typical[None, weights]
+    return (picture(gradient[:, weights]) * picture(departure)).sum(1)
