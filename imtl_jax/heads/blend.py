@@ -7,7 +7,7 @@ to weight the members and to calibrate.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,7 +15,7 @@ from scipy.special import log_softmax, softmax
 
 from imtl_jax.heads.fitted import Scaling, predictions
 from imtl_jax.heads.folds import FOLDS, Fold
-from imtl_jax.heads.members import PENALTIES, Sample, balance, fit_members, member_names
+from imtl_jax.heads.members import Sample, balance, fit_members, member_names
 from imtl_jax.heads.tuning import Problem, Tuned, score
 
 _CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
@@ -85,46 +85,88 @@ def tune_blend(
         stand_in: `(F,)`, the value that each feature holds where it could not be measured.
         resolution: Features that vary by less than this are left out.
     """
-    features, targets, classes = problem.features, problem.targets, problem.classes
-    training, groups = len(features), np.asarray(blocks)
-    terms = Terms.of(features, stand_in, resolution)
-    if problem.validation is not None:
-        features = np.concatenate([features, problem.validation[0]])
-        targets = np.concatenate([targets, problem.validation[1]])
-    y = np.eye(classes)[targets] if classes else targets[:, None].astype(float)
-    level = balance(y) @ y
-    everyone = Sample(terms.apply(features), y, np.arange(len(y)) < training)
+    groups = np.asarray(blocks)
+    terms = Terms.of(problem.features, stand_in, resolution)
+    everyone, targets = _everyone(problem, terms)
+    level = balance(everyone.targets) @ everyone.targets
+    folds = _extend(problem.folds, targets, len(problem.features))
 
-    folds, guesses = _extend(problem.folds, targets, training), []
-    for kept, unseen in folds:
-        coefs, intercepts = fit_members(everyone.take(kept), groups)
-        guesses.append(everyone.terms[unseen] @ coefs + (intercepts - level)[:, None])
-    held = np.concatenate([unseen for _, unseen in folds])
-    guess, truth = np.concatenate(guesses, 1), y[held]  # (members · penalties, n, K), (n, K)
-
-    slopes, explained = _judge(guess, truth - level, balance(truth))
-    weights = softmax(-_TEMPER * len(truth) / 2 * np.log(1 - explained + 1e-12))
-    blended = np.tensordot(weights * slopes, guess, 1)
-    slope, shift = (_fit_logits if classes else _fit_line)(blended, truth)
+    trial = _cross_validate(everyone, groups, folds, level)
+    truth = everyone.targets[trial.subjects]
+    votes = _weigh(trial.guesses, truth - level, balance(truth))
+    blended = np.tensordot(votes.weights * votes.slopes, trial.guesses, 1)
+    slope, shift = (_fit_logits if problem.classes else _fit_line)(blended, truth)
 
     coefs, intercepts = fit_members(everyone, groups)
-    mixture = slope * weights * slopes
+    mixture = slope * votes.weights * votes.slopes
     intercept = mixture @ (intercepts - level) + shift
     head = BlendHead(terms, np.tensordot(mixture, coefs, 1), intercept)
 
-    shown = held >= (0 if problem.validation is None else training)  # As other heads are scored.
-    table = []
-    variants = np.arange(len(guess)).reshape(-1, len(PENALTIES))
-    for name, own in zip(member_names(groups), variants, strict=True):
-        best = own[explained[own].argmax()]
-        alone = level + slopes[best] * guess[best, shown]
-        result = score(alone.clip(0, 1) if classes else alone, targets[held[shown]], classes)
-        table.append({"member": name, **result._asdict(), "weight": float(weights[own].sum())})
-    overall = score(predictions(slope * blended[shown] + shift), targets[held[shown]], classes)
-    order = np.argsort(held)[training:] if problem.validation else slice(len(folds[0][1]))
-    table.sort(key=lambda row: -row["weight"])
-    table.insert(0, {"member": "the whole blend", **overall._asdict()})
-    return Tuned(head, overall, table, slope * blended[order] + shift)
+    # As other heads are, it is scored on the validation subjects if there are any.
+    outputs = slope * blended + shift
+    shown = trial.subjects >= (0 if problem.validation is None else len(problem.features))
+    answers = targets[trial.subjects[shown]]
+    overall = score(predictions(outputs[shown]), answers, problem.classes)
+    alone = level + votes.slopes[:, None, None] * trial.guesses[:, shown]
+    rows = _member_rows(member_names(groups), votes, alone, answers, problem.classes)
+    table = [{"member": "the whole blend", **overall._asdict()}, *rows]
+    if problem.validation is None:
+        return Tuned(head, overall, table, outputs[: len(folds[0][1])])
+    return Tuned(head, overall, table, outputs[shown][np.argsort(trial.subjects[shown])])
+
+
+class _Trial(NamedTuple):
+    """What V variants, each a member at one penalty, say of subjects that they did not see."""
+
+    subjects: np.ndarray  # (n,), fold after fold
+    guesses: np.ndarray  # (V, n, K), less the targets' level
+
+
+class _Votes(NamedTuple):
+    """Each `(V,)`."""
+
+    weights: np.ndarray  # They sum to 1.
+    slopes: np.ndarray  # the multiple of a variant's guesses that comes nearest the truth
+    explained: np.ndarray  # the share of the truth's variance that this explains
+
+
+def _everyone(problem: Problem, terms: Terms) -> tuple[Sample, np.ndarray]:
+    """The training subjects and then the validation subjects, and their targets `(n,)`."""
+    features, targets = problem.features, problem.targets
+    if problem.validation is not None:
+        features = np.concatenate([features, problem.validation[0]])
+        targets = np.concatenate([targets, problem.validation[1]])
+    y = np.eye(problem.classes)[targets] if problem.classes else targets[:, None].astype(float)
+    return Sample(terms.apply(features), y, np.arange(len(y)) < len(problem.features)), targets
+
+
+def _cross_validate(
+    everyone: Sample, groups: np.ndarray, folds: list[Fold], level: np.ndarray
+) -> _Trial:
+    guesses = []
+    for kept, unseen in folds:
+        coefs, intercepts = fit_members(everyone.take(kept), groups)
+        guesses.append(everyone.terms[unseen] @ coefs + (intercepts - level)[:, None])
+    return _Trial(np.concatenate([unseen for _, unseen in folds]), np.concatenate(guesses, 1))
+
+
+def _weigh(guesses: np.ndarray, truth: np.ndarray, weights: np.ndarray) -> _Votes:
+    """Gives each variant a tempered share of the likelihood of the truth `(n, K)`."""
+    slopes, explained = _judge(guesses, truth, weights)
+    likelihood = -len(truth) / 2 * np.log(1 - explained + 1e-12)
+    return _Votes(softmax(_TEMPER * likelihood), slopes, explained)
+
+
+def _member_rows(
+    names: list[str], votes: _Votes, alone: np.ndarray, targets: np.ndarray, classes: int
+) -> list[dict[str, Any]]:
+    """Each member's weight, and the score of its best variant `alone` `(V, n, K)`."""
+    rows = []
+    for name, own in zip(names, np.arange(len(alone)).reshape(len(names), -1), strict=True):
+        best = alone[own[votes.explained[own].argmax()]]
+        result = score(best.clip(0, 1) if classes else best, targets, classes)
+        rows.append({"member": name, **result._asdict(), "weight": float(votes.weights[own].sum())})
+    return sorted(rows, key=lambda row: -row["weight"])
 
 
 def _extend(folds: list[Fold] | None, targets: np.ndarray, training: int) -> list[Fold]:
