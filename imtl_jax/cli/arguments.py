@@ -1,6 +1,7 @@
 """The commands and their flags. Imports nothing heavy, so that --help answers at once."""
 
 import argparse
+import contextlib
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ _DATA = (
     "a table (.csv, .tsv, .xlsx) with the columns path, label and optionally group, or with one "
     "column of paths a modality; a folder of class folders; or a set (.npz, .h5, .zarr)"
 )
+_FEATURES = ("auto", "descriptors", "paper", "maps")
 _UNITS = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
@@ -55,11 +57,22 @@ def build_parser() -> argparse.ArgumentParser:
     _add_path(demo, "--report", "where the report goes (%(default)s)", default="imtl-demo.html")
     _add_seed(demo)
 
+    inspect = command(
+        "inspect",
+        "read a study, fit nothing, and list all of its problems",
+        "inspect labels.csv --report sheet.html",
+    )
+    inspect.add_argument("data", type=Path, metavar="DATA", help=_DATA)
+    _add_path(inspect, "--report", "also write a contact sheet, as HTML")
+    _add_labels(inspect)
+    _add_grid(_add_study(inspect))
+
     evaluate = command(
         "evaluate",
         "score the method by cross-validation that keeps groups whole",
         "evaluate labels.csv --report report.html",
     )
+    _add_path(evaluate, "--output", "also write each held-out prediction, with its fold, as CSV")
     _add_training(evaluate, "also write an HTML report")
 
     fit = command("fit", "train a model on labelled images", "fit labels.csv --model study.imtl")
@@ -84,8 +97,26 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_path(predict, "--model", "a model from 'imtl fit'", required=True)
     _add_path(predict, "--output", "where the CSV goes (standard output)")
-    _add_size(_add_reading(predict))
+    predict.add_argument(
+        "--group", metavar="COLUMN", help="for a --per-group model, the column of bags (as in fit)"
+    )
+    _add_prevalence(predict)
+    _add_size(_add_study(predict))
     _add_running(predict)
+
+    features = command(
+        "features",
+        "write each image's named features, for R or a spreadsheet",
+        "features labels.csv --output features.csv",
+    )
+    features.add_argument(
+        "data", type=Path, nargs="+", metavar="DATA", help="image files, folders, a table or a set"
+    )
+    _add_path(features, "--output", "where the CSV goes (standard output)")
+    _add_path(features, "--model", "take this model's features, in place of learning them here")
+    _add_grid(_add_study(features))
+    _add_layers(features.add_argument_group("features (every default works)"), _only)
+    _add_running(features)
 
     scan = command(
         "scan",
@@ -113,39 +144,117 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_training(parser: argparse.ArgumentParser, report: str) -> Any:
     parser.add_argument("data", type=Path, metavar="DATA", help=_DATA)
     _add_path(parser, "--report", report)
-    parser.add_argument(
-        "--folds", type=_whole(2), default=5, metavar="N", help="folds for the held-out scores (5)"
+    add = parser.add_argument
+    add("--folds", type=_whole(2), default=5, metavar="N", help="folds for the held-out scores (5)")
+    add(
+        "--permutations",
+        type=_whole(0),
+        default=0,
+        metavar="N",
+        help="shuffle the labels this often, such as 199, for a p-value (0)",
     )
+    _add_prevalence(_add_labels(parser))
+    _add_grid(_add_study(parser))
 
-    add = parser.add_argument_group("labels").add_argument
+    model = parser.add_argument_group("model (every default works)")
+    _add_layers(model, _each)
+    add = model.add_argument
+    add(
+        "--head",
+        choices=("auto", "l1", "l2", "svm", "poisson"),
+        help="the model on the features; poisson is for counts (auto)",
+    )
+    add(
+        "--supervision",
+        choices=("joint", "sdr", "hierarchical"),
+        help="let the labels shape the layers (off)",
+    )
+    return _add_running(parser)
+
+
+def _add_labels(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("labels")
+    add = group.add_argument
     add("--label", metavar="COLUMN", help="the table's column to predict (label)")
     add("--group", metavar="COLUMN", help="its column of patients, wells or slides (group)")
+    add(
+        "--per-group",
+        action="store_true",
+        help="give one answer a group, from all of its images or tiles together",
+    )
+    add(
+        "--covariates",
+        type=_each(_name),
+        metavar="A,B",
+        help="columns to predict from as well, such as age,sex",
+    )
+    add("--batch", metavar="COLUMN", help="the column of sites, scanners or plates, to check")
     add(
         "--task",
         choices=("classification", "regression"),
         help="by default, text, two values, or up to ten whole numbers are classes",
     )
     add("--positive", metavar="CLASS", help="of two classes, the one to detect")
+    return group
 
-    sizes = _add_reading(parser).add_mutually_exclusive_group()
+
+def _add_layers(group: Any, many: Callable[[Callable[[str], Any]], Any]) -> None:
+    add, more = group.add_argument, "[,...]" if many is _each else ""
+    add("--rank", type=many(_whole(1)), metavar=f"R{more}", help="how many population layers")
+    add("--penalty", type=many(_penalty), metavar=f"P{more}", help="how hard layers are parted")
+    add("--constraint", choices=("nonnegative",), help="keep the layers from going below zero")
+    add(
+        "--features",
+        type=_features,
+        metavar="F[,...]",
+        help=f"what describes an image: {', '.join(_FEATURES)} (auto)",
+    )
+    add(
+        "--backbone",
+        metavar="NAME",
+        help="add a pretrained network's features: dinov2-small, or a folder of weights (off)",
+    )
+    _add_seed(group)
+
+
+def _add_study(parser: argparse.ArgumentParser) -> Any:
+    group = _add_reading(parser)
+    group.add_argument(
+        "--masks",
+        choices=("use", "skip", "images"),
+        help="each subject's own mask: a table's column 'mask' (use), or a_mask.png beside a.png "
+        "(skip); 'images' reads them like any other image",
+    )
+    group.add_argument(
+        "--spacing",
+        metavar="COLUMN",
+        help="the column of pixel sizes, in its heading's unit or else mm; or one size for all, "
+        "such as 0.5um or 3x1x1mm (what the files state)",
+    )
+    return group
+
+
+def _add_grid(group: Any) -> None:
+    sizes = group.add_mutually_exclusive_group()
+    sizes.add_argument(
+        "--resize",
+        choices=("auto", "pad", "scale"),
+        help="for different sizes: pad at one magnification, scale for one field of view (auto)",
+    )
     _add_size(sizes)
     sizes.add_argument(
         "--tile", type=_lengths, metavar="SIZE", help="cut large images into tiles, such as 100"
     )
 
-    model = parser.add_argument_group("model (every default works)")
-    add = model.add_argument
-    add("--rank", type=_each(_whole(1)), metavar="R[,R...]", help="population layers to try")
-    add("--penalty", type=_each(_penalty), metavar="P[,P...]", help="how hard layers are parted")
-    add("--features", choices=("descriptors", "paper"), help="what the head sees (descriptors)")
-    add("--head", choices=("auto", "l1", "l2", "svm"), help="the model on the features (auto)")
-    add(
-        "--supervision",
-        choices=("joint", "sdr", "hierarchical"),
-        help="let the labels shape the layers (off)",
+
+def _add_prevalence(group: Any) -> None:
+    group.add_argument(
+        "--prevalence",
+        type=_prevalence,
+        metavar="SHARE",
+        help="give probabilities for a population with this share of the positive class, such as "
+        "0.05 or 5%%; or of each class, as a=0.7,b=0.2,c=0.1",
     )
-    _add_seed(model)
-    return _add_running(parser)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> Any:
@@ -203,6 +312,30 @@ def _penalty(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 up")
 
 
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < (share := float(text.removesuffix("%")) / (100 if "%" in text else 1)) < 1:
+            return share
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.05 or 5%")
+
+
+def _prevalence(text: str) -> float | dict[str, float]:
+    if "=" not in text:
+        return _share(text)
+    pairs = [part.rpartition("=") for part in _each(_name)(text)]
+    shares = {_name(name.strip()): _share(share.strip()) for name, _, share in pairs}
+    if len(shares) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} repeats a class")
+    return shares
+
+
+def _features(text: str) -> str | list[str]:
+    names = _each(_name)(text)
+    if unknown := [name for name in names if name not in _FEATURES]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(_FEATURES)}")
+    return list(names) if names[1:] else names[0]
+
+
 def _name(text: str) -> str:
     if not text:
         raise argparse.ArgumentTypeError("a name is empty")
@@ -217,6 +350,10 @@ def _each(parse: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
         return values
 
     return parse_list
+
+
+def _only(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return parse
 
 
 def _lengths(text: str) -> tuple[int, ...]:

@@ -11,7 +11,16 @@ from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.studies.dataset import Dataset
 from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
 
-_SETTINGS = ("rank", "penalty", "features", "head", "supervision")
+_SETTINGS = (
+    "rank",
+    "penalty",
+    "features",
+    "head",
+    "supervision",
+    "resize",
+    "backbone",
+    "constraint",
+)
 
 
 def new_model(arguments: argparse.Namespace, labels: np.ndarray) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from imtl_jax.data.formats.stored import describe_shape
 from imtl_jax.data.studies.files import StudyFiles
+from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.data.studies.stack import Subset, Windows, common_size
 from imtl_jax.data.studies.study import Study
 from imtl_jax.data.studies.tiles import along_each_axis, tile_corners
@@ -15,23 +16,34 @@ _BATCH_VALUES = 2**23
 
 
 class Dataset(NamedTuple):
-    """Subjects of one size. With tiling, a subject is a tile."""
+    """Subjects as an estimator takes them. With tiling, a subject is a tile.
 
-    images: Any  # (N, M, p_1, ..., p_D), read when indexed
+    `OwnGrids` carry their own masks and spacings, so with them `observed` and `spacing` are None.
+    """
+
+    images: Any  # `OwnGrids`, or (N, M, p_1, ..., p_D) read when indexed
     observed: Any  # (N, M), a lazy array of the images' shape, or None for all
     labels: np.ndarray | None  # (N,)
     groups: np.ndarray | None  # (N,)
     paths: np.ndarray  # (N,)
     sources: np.ndarray  # (N,) each subject's index in the study
     modalities: tuple[str, ...] | None
+    spacing: np.ndarray | None = None  # (N, D) in mm
+    bags: np.ndarray | None = None  # (N,) the subjects of one bag get one answer
+    covariates: dict[str, np.ndarray] | None = None  # (N,) each: floats with NaN, or text with None
+    batch: np.ndarray | None = None  # (N,)
 
     def subset(self, indices: np.ndarray) -> "Dataset":
-        def take(array: Any) -> Any:
-            if array is None:
-                return None
-            return Subset(array, indices) if len(array.shape) > 2 else array[indices]
+        def take(field: Any) -> Any:
+            if field is None or field is self.modalities:
+                return field
+            if isinstance(field, dict):
+                return {name: column[indices] for name, column in field.items()}
+            if isinstance(field, OwnGrids):
+                return field.take(indices)
+            return Subset(field, indices) if len(field.shape) > 2 else field[indices]
 
-        return Dataset._make([*map(take, self[:-1]), self.modalities])
+        return Dataset._make(map(take, self))
 
 
 def make_dataset(
