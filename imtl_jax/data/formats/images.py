@@ -1,71 +1,98 @@
 """From an image file of any supported format to an array (M, p_1, ..., p_D)."""
 
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from imtl_jax.data.formats import npy, tiff
-from imtl_jax.data.formats.stored import (
-    MOST_UNLABELLED_MODALITIES,
-    Refusal,
-    Stored,
-    describe_shape,
-    naming,
-)
+from imtl_jax.data.formats.axes import layout_of
+from imtl_jax.data.formats.geometry import is_placeholder
+from imtl_jax.data.formats.stored import Refusal, Stored, choose_series, naming
 
 SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".nii", ".nii.gz", ".mat", ".npy", ".npz")
-
-_ORDER = "CTZYX"
 _GZIP = b"\x1f\x8b"
+
+File = str | os.PathLike[str]
 
 
 class Image(NamedTuple):
     pixels: np.ndarray  # (M, p_1, ..., p_D)
     modalities: tuple[str, ...] | None  # None where the file does not name its channels
+    spacing: tuple[float, ...] | None = None  # (D,) in mm; NaN for time, or where it is unknown
+    affine: np.ndarray | None = None  # (4, 4) from (z, y, x) indices to RAS mm; a plane has z = 0
+    nominal: tuple[float, ...] | None = None  # Instead of `spacing`, a 1 that may be a default
 
 
 def read_image(
-    path: str | os.PathLike[str], *, axes: str | None = None, variable: str | None = None
+    path: File, *, axes: str | None = None, variable: str | None = None, series: int | None = None
 ) -> np.ndarray:
-    """Reads a TIFF, PNG, JPEG, NIfTI, MATLAB, .npy or .npz file, at its full bit depth.
+    """Reads an image of any format in docs/files.md, at its full bit depth.
 
     Args:
-        path: The file. It may hold up to 2 GiB of decoded pixels.
+        path: The file, or the folder of a DICOM series or an OME-Zarr image. It may hold up to
+            2 GiB of decoded pixels. An ending such as "#3" stands for `series=3`.
         axes: A letter for each stored axis, such as "ZCYX", in place of what the file says:
             C for the modalities, and T, Z, Y, X for the modes. Axes of length 1 need none.
         variable: Which array to take from a MATLAB or .npz file that holds several.
+        series: Which scene, position or series to take from a file of several, counted from 0.
 
     Returns:
         (M, p_1, ..., p_D): the modalities, then whichever of T, Z, Y, X are longer than 1.
 
     Raises:
-        ValueError: The file is damaged, too large or ambiguous. The message names it.
+        ValueError: The file is damaged, too large or ambiguous, or the library for its format is
+            not installed. The message names the file.
         OSError: The file cannot be opened.
     """
-    return read_named_image(path, axes=axes, variable=variable).pixels
+    return read_named_image(path, axes=axes, variable=variable, series=series).pixels
 
 
 def read_named_image(
-    path: str | os.PathLike[str], *, axes: str | None = None, variable: str | None = None
+    path: File, *, axes: str | None = None, variable: str | None = None, series: int | None = None
 ) -> Image:
-    """`read_image`, with the names that the file gives its channels."""
-    path = Path(path)
+    """`read_image`, with what the file says of its channels, its spacing and its place."""
+    file, series = split_series(path, series)
     with naming(path):
-        stored = _decode(path, variable)
-        if stored.pixels.size == 0:
-            raise Refusal("it holds no pixels")
-        letters = _own_axes(stored) if axes is None else _stated_axes(stored, axes.upper())
-        pixels = _arrange(stored.pixels.squeeze(), letters)
+        choose_series(1, series)
+        stored = _decode(file, variable)
+        layout = layout_of(stored, axes)
+        pixels = layout.arrange(stored.pixels)
     names = stored.channels
     if names is not None and not len(set(names)) == len(names) == len(pixels):
         names = None
-    return Image(pixels, names)
+    spacing, affine = layout.spacing(stored), layout.affine(stored)
+    if spacing is not None and is_placeholder(stored, spacing):
+        return Image(pixels, names, None, affine, spacing)
+    return Image(pixels, names, spacing, affine)
+
+
+def split_series(path: File, series: int | None = None) -> tuple[Path, int | None]:
+    """The file and the series that "plate.czi#3" names, unless a file has that very name."""
+    match = re.fullmatch(r"(.+?) ?#(\d+)", os.fspath(path))
+    if match is None or os.path.lexists(path):
+        return Path(path), series
+    if series not in (None, int(match[2])):
+        raise ValueError(f"{path} names one series, but series={series} names another")
+    return Path(match[1]), int(match[2])
 
 
 def is_image_name(name: str) -> bool:
-    return name.lower().endswith(SUFFIXES)
+    """By the suffix alone, before any "#3"."""
+    return re.sub(r" ?#\d+$", "", name).lower().endswith(SUFFIXES)
+
+
+def is_image(path: File) -> bool:
+    """Whether a file or a folder is one image, or one file of several scenes."""
+    file, _ = split_series(path)
+    return file.is_file() and is_image_name(file.name)
+
+
+def count_series(path: File) -> int:
+    """How many images a file holds: "#0" and so on. Only its header is read."""
+    return 1
 
 
 def _decode(path: Path, variable: str | None) -> Stored:
@@ -95,65 +122,3 @@ def _decode(path: Path, variable: str | None) -> Stored:
     if path.name.lower().endswith((".hdr", ".img", ".img.gz")):
         raise Refusal(".hdr and .img pairs are not read; save the scan as one .nii file")
     raise Refusal("it is not a TIFF, PNG, JPEG, NIfTI, MATLAB, .npy or .npz file")
-
-
-def _own_axes(stored: Stored) -> str:
-    """The file's letters for its axes longer than 1, with the one guess that is allowed.
-
-    A short unlabelled axis is the modalities. Where no axis is labelled, it must also be the
-    first and the shortest, as in this package's own layout.
-    """
-    shape = stored.pixels.squeeze().shape
-    letters = _without_single_axes(stored.axes, stored.pixels.shape)
-    if set(letters) == {"?"} and len(shape) <= len(_ORDER):
-        if len(shape) <= 2:
-            return "YX"[: len(shape)]
-        if shape[0] < min(shape[1:]):
-            letters = "?" + _ORDER[1 - len(shape) :]
-    lone = letters.count("?") == 1 and "C" not in letters
-    if lone and shape[letters.index("?")] <= MOST_UNLABELLED_MODALITIES:
-        letters = letters.replace("?", "C")
-    if "?" in letters or len(set(letters)) < len(letters):
-        example = _likely_axes(letters, shape)
-        raise Refusal(
-            f"its axes of {describe_shape(shape)} are ambiguous; state them with a flag such as "
-            f"--axes {example} (in Python, axes={example!r}), where C is the modalities and "
-            "T, Z, Y, X are time and space"
-        )
-    return letters
-
-
-def _likely_axes(letters: str, shape: tuple[int, ...]) -> str:
-    likely = list(letters)
-    if "?" in letters and "C" not in letters:
-        length, axis = min((n, i) for i, n in enumerate(shape) if letters[i] == "?")
-        if length <= MOST_UNLABELLED_MODALITIES and length < max(shape):
-            likely[axis] = "C"
-    unused = [letter for letter in _ORDER if letter not in likely]
-    return "".join(unused.pop() if c == "?" and unused else c for c in reversed(likely))[::-1]
-
-
-def _stated_axes(stored: Stored, axes: str) -> str:
-    if not set(axes) <= set(_ORDER) or len(set(axes)) < len(axes):
-        raise Refusal(f"the axes {axes!r} must be letters of {_ORDER}, each used at most once")
-    shape = stored.pixels.squeeze().shape
-    if len(axes) == stored.pixels.ndim:
-        return _without_single_axes(axes, stored.pixels.shape)
-    if len(axes) != len(shape):
-        raise Refusal(
-            f"the axes {axes!r} do not fit its {len(shape)} axes, {describe_shape(shape)}"
-        )
-    return axes
-
-
-def _without_single_axes(letters: str, shape: tuple[int, ...]) -> str:
-    return "".join(letter for letter, n in zip(letters, shape, strict=True) if n > 1)
-
-
-def _arrange(pixels: np.ndarray, letters: str) -> np.ndarray:  # (M, p_1, ..., p_D)
-    if "C" not in letters:
-        pixels, letters = pixels[None], "C" + letters
-    if len(letters) < 3:
-        raise Refusal("an image needs two or more spatial axes longer than 1")
-    ordered = pixels.transpose([letters.index(letter) for letter in _ORDER if letter in letters])
-    return np.ascontiguousarray(ordered, pixels.dtype.newbyteorder("="))

@@ -5,11 +5,13 @@ import logging
 from pathlib import Path
 
 import numpy as np
-from nibabel import Nifti1Header, Nifti2Header, orientations
+from nibabel import Nifti1Header, Nifti2Header
 from nibabel.arrayproxy import ArrayProxy
 
+from imtl_jax.data.formats.geometry import turned_to_ras
 from imtl_jax.data.formats.stored import Refusal, Stored, check_header
 
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # By the header's code for metres and microns.
 _log = logging.getLogger(__name__)
 _SILENT = logging.Logger("nibabel", logging.CRITICAL + 1)
 
@@ -26,8 +28,8 @@ def read_nifti(path: Path, compressed: bool) -> Stored:
             pass
     if not header["sform_code"] and not header["qform_code"]:
         _log.warning("%s records no orientation; it is taken to be LAS", path)
-    pixels = orientations.apply_orientation(pixels, _orientation(header, pixels.shape))
-    return Stored(pixels, "XYZ".ljust(pixels.ndim, "?"))
+    stored = Stored(pixels, "XYZ".ljust(pixels.ndim, "?"))
+    return turned_to_ras(stored, _affine(header, pixels.shape))
 
 
 def _header(start: bytes) -> Nifti1Header:
@@ -43,12 +45,9 @@ def _header(start: bytes) -> Nifti1Header:
     return header
 
 
-def _orientation(header: Nifti1Header, shape: tuple[int, ...]) -> np.ndarray:  # (3, 2)
+def _affine(header: Nifti1Header, shape: tuple[int, ...]) -> np.ndarray:  # (4, 4) in mm
     affine = header.get_best_affine()
-    if np.isfinite(affine[:3, :3]).all():
-        if shape[2] == 1 and not affine[:3, 2].any():  # A lone slice may have no thickness.
-            affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])
-        orientation = orientations.io_orientation(affine)
-        if not np.isnan(orientation).any():
-            return orientation
-    raise Refusal("its affine is singular or not finite, so its orientation is unknown")
+    if shape[2] == 1 and not affine[:3, 2].any():  # A lone slice may have no thickness.
+        affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])
+    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    return affine

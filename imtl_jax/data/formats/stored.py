@@ -2,8 +2,9 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ class Stored(NamedTuple):
     pixels: np.ndarray
     axes: str  # A letter an axis: C, T, Z, Y, X, or ? where the file does not say.
     channels: tuple[str, ...] | None = None
+    spacing: Mapping[str, float] = MappingProxyType({})  # In mm, for those of Z, Y and X known.
+    affine: np.ndarray | None = None  # (4, 4) from (x, y, z) indices to RAS mm.
 
 
 class Refusal(ValueError):
@@ -28,7 +31,7 @@ class Refusal(ValueError):
 
 
 @contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     """Turns whatever a decoder raises on a bad file into an error that names the file."""
     try:
         yield
@@ -60,21 +63,38 @@ def check_real(dtype: np.dtype) -> None:
 
 def without_opaque_alpha(stored: Stored) -> Stored:
     """The last channel is alpha. It may hold a measurement, but mere opacity is dropped."""
-    pixels, axes, names = stored
+    pixels, axes, names = stored[:3]
     others, alpha = np.split(pixels, [-1], axes.index("C"))
     if (alpha == (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "ui" else 1)).all():
-        return Stored(others, axes, names)
-    return Stored(pixels, axes, (*(names or ["grey"]), "alpha"))
+        return stored._replace(pixels=others)
+    return stored._replace(channels=(*(names or ["grey"]), "alpha"))
 
 
 def upright(stored: Stored, orientation: int) -> Stored:
     """Turns a picture by its TIFF or EXIF orientation, which means nothing outside 1 to 8."""
-    pixels, axes, names = stored
+    pixels, axes, spacing = stored.pixels, stored.axes, stored.spacing
     if orientation not in range(2, 9) or "YX" not in axes:
         return stored
     if orientation > 4:
         pixels = pixels.swapaxes(axes.index("Y"), axes.index("X"))
-    return Stored(np.flip(pixels, tuple(map(axes.index, _FLIPS.get(orientation, "")))), axes, names)
+        spacing = {{"X": "Y", "Y": "X"}.get(axis, axis): size for axis, size in spacing.items()}
+    pixels = np.flip(pixels, tuple(map(axes.index, _FLIPS.get(orientation, ""))))
+    return stored._replace(pixels=pixels, spacing=spacing)
+
+
+def choose_series(count: int, series: int | None, what: str = "separate images") -> int:
+    """The series asked for, or else the only one."""
+    if not count:
+        raise Refusal("it holds no image")
+    if series is None and count > 1:
+        raise Refusal(
+            f"it holds {count} {what}; choose one by ending its path in #0 to #{count - 1} "
+            "(in Python, series=0)"
+        )
+    if series is not None and series not in range(count):
+        has = "one image, #0" if count == 1 else f"{count} {what}, #0 to #{count - 1}"
+        raise Refusal(f"it has no series {series!r}: it holds {has}")
+    return int(series or 0)
 
 
 def choose_variable(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:

@@ -113,7 +113,7 @@ def _colours(page: Any) -> tuple[str, ...] | None:
 
 def _join_samples(stored: Stored) -> Stored:
     """Where each channel has colour samples, every sample of every channel is a modality."""
-    pixels, axes, _ = stored
+    pixels, axes = stored[:2]
     if axes.count("C") != 2:
         return stored
     pixels = np.moveaxis(pixels, (axes.index("C"), axes.rindex("C")), (0, 1))
@@ -122,7 +122,7 @@ def _join_samples(stored: Stored) -> Stored:
 
 def _as_shown(stored: Stored, page: Any) -> Stored:
     """Applies a plain TIFF's palette, inversion and orientation."""
-    pixels, axes, channels = stored
+    pixels, axes, channels = stored[:3]
     photometric = page.tags.valueof("PhotometricInterpretation")  # Absent is not white-is-zero.
     if photometric == PHOTOMETRIC.PALETTE:
         check_header((*pixels.shape, 3), np.uint16)
