@@ -7,10 +7,12 @@ import numpy as np
 
 import imtl_jax as imtl
 from imtl_jax.cli import runtime
-from imtl_jax.cli.assessment import assess, print_scores
 from imtl_jax.cli.inputs import Preparation, describe
 from imtl_jax.cli.report import write_report
 from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.evaluation.api import assess
+from imtl_jax.evaluation.cases import Cases
+from imtl_jax.evaluation.folds import Folds
 
 TRAINING, TESTING, SIDE = 100, 100, 64
 RANK = 12  # Three background layers in each of the four modalities.
@@ -32,6 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
         rank=RANK, random_state=arguments.seed, verbose=runtime.show_progress()
     )
     method = f"after training on {TRAINING} others"
-    assessment = assess(model, dataset, preparation, [subjects[TRAINING:]], method)
-    print_scores(assessment, preparation)
-    write_report(arguments.report, "Simulated images", dataset, preparation, assessment)
+    split = Folds([subjects[TRAINING:]], None, [])
+    result = assess(model, Cases(dataset.images, labels), split, preparation.positive, method)
+    print(result)
+    tested = dataset.subset(split.tests[0])
+    write_report(arguments.report, "Simulated images", tested, preparation, result)

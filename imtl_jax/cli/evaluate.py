@@ -5,22 +5,20 @@ import argparse
 import numpy as np
 
 from imtl_jax.cli import runtime
-from imtl_jax.cli.assessment import cross_validate, print_scores
+from imtl_jax.cli.assessment import cross_validate
 from imtl_jax.cli.inputs import read_training
 from imtl_jax.cli.models import new_model
-from imtl_jax.evaluation.folds import make_folds
 
 
 def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.report], [arguments.data, arguments.mask])
     runtime.start(arguments)
     dataset, preparation = read_training(arguments)
-    labels = np.asarray(dataset.labels)
-    folds = make_folds(labels, dataset.groups, arguments.folds, arguments.seed)
-    assessment = cross_validate(new_model(arguments, labels), dataset, preparation, folds)
-    print_scores(assessment, preparation)
+    model = new_model(arguments, np.asarray(dataset.labels))
+    result = cross_validate(model, dataset, preparation, arguments)
+    print(result)
     if arguments.report:
         from imtl_jax.cli.report import write_report  # Matplotlib is slow to import.
 
         title = arguments.data.resolve().name
-        write_report(arguments.report, title, dataset, preparation, assessment)
+        write_report(arguments.report, title, dataset, preparation, result)

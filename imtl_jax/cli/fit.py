@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 import imtl_jax as imtl
 from imtl_jax.cli import runtime
-from imtl_jax.cli.assessment import cross_validate, print_scores
+from imtl_jax.cli.assessment import cross_validate
 from imtl_jax.cli.inputs import read_training
 from imtl_jax.cli.models import describe_model, new_model, train
 from imtl_jax.evaluation.folds import check_labels, make_folds
@@ -22,7 +22,8 @@ def run(arguments: argparse.Namespace) -> None:
     dataset, preparation = read_training(arguments)
     labels = np.asarray(dataset.labels)
     check_labels(labels)
-    folds = arguments.report and make_folds(labels, dataset.groups, arguments.folds, arguments.seed)
+    if arguments.report:  # Too few groups are refused before the long work.
+        make_folds(labels, dataset.groups, arguments.folds, arguments.seed)
     untrained = new_model(arguments, labels)
     model = train(clone(untrained).set_params(checkpoint=arguments.checkpoint), dataset)
     model.metadata_.update(preparation._asdict())
@@ -31,10 +32,10 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Saved {arguments.model}: {describe_model(model)}", flush=True)
     if arguments.report:
         # Scores on the subjects that trained the model, or that tuned it, would flatter it.
-        assessment = cross_validate(untrained, dataset, preparation, folds)
+        result = cross_validate(untrained, dataset, preparation, arguments)
         if writer:
             from imtl_jax.cli.report import write_report  # Matplotlib is slow to import.
 
-            print_scores(assessment, preparation)
+            print(result)
             title = arguments.data.resolve().name
-            write_report(arguments.report, title, dataset, preparation, assessment, model)
+            write_report(arguments.report, title, dataset, preparation, result, model)

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from imtl_jax import __version__, plots
-from imtl_jax.cli.assessment import Assessment, verdict
 from imtl_jax.cli.inputs import Preparation, describe
 from imtl_jax.cli.models import describe_model
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.atomic import atomic_write
 from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.evaluation.result import Evaluation
 
 _EXAMPLES = 4  # At most, of the successes and again of the mistakes.
 _MEANINGS = {
@@ -47,7 +47,7 @@ def write_report(
     title: str,
     dataset: Dataset,
     preparation: Preparation,
-    assessment: Assessment,
+    assessment: Evaluation,
     saved: Any = None,
 ) -> None:
     """Describes the `saved` model, or else the first fold's. Examples are always held out."""
@@ -59,13 +59,13 @@ def write_report(
     )
     successes, mistakes = _choose_examples(assessment)
     chosen = tqdm([*successes, *mistakes], "reporting", leave=False, disable=not show_progress())
-    examples = [_example(assessment, n, preparation) for n in chosen]
+    examples = [_example(assessment, dataset, n, preparation) for n in chosen]
     page = pages.get_template("report.html").render(
         title=title,
         version=__version__,
         data=describe(dataset, preparation).split("; "),
         assessment=assessment,
-        verdict=verdict(assessment),
+        verdict=assessment.verdict(),
         meanings=_MEANINGS,
         preparation=preparation,
         classes=getattr(model, "classes_", None),
@@ -81,8 +81,8 @@ def write_report(
     _log.info("wrote the report %s", path)
 
 
-def _plots(model: Any, assessment: Assessment, preparation: Preparation) -> dict[str, Figure]:
-    labels, outputs = np.asarray(assessment.dataset.labels), assessment.outputs
+def _plots(model: Any, assessment: Evaluation, preparation: Preparation) -> dict[str, Figure]:
+    labels, outputs = assessment.labels, _outputs(assessment)
     figures = {
         "tuning": plots.tuning(model),
         "convergence": plots.convergence(model),
@@ -97,9 +97,9 @@ def _plots(model: Any, assessment: Assessment, preparation: Preparation) -> dict
     }
 
 
-def _choose_examples(assessment: Assessment) -> tuple[list[int], list[int]]:
+def _choose_examples(assessment: Evaluation) -> tuple[list[int], list[int]]:
     """The surest success of each class (or half of the responses), and the worst mistakes."""
-    labels, outputs = np.asarray(assessment.dataset.labels), assessment.outputs
+    labels, outputs = assessment.labels, _outputs(assessment)
     if labels.dtype.kind == "f":
         kinds, loss = labels > np.median(labels), np.abs(outputs[:, 0] - labels)
         wrong = loss > np.median(loss)
@@ -112,9 +112,15 @@ def _choose_examples(assessment: Assessment) -> tuple[list[int], list[int]]:
     return right[firsts][:_EXAMPLES].tolist(), order[wrong[order]][::-1][:_EXAMPLES].tolist()
 
 
-def _example(assessment: Assessment, n: int, preparation: Preparation) -> _Example:
-    dataset, model = assessment.dataset, assessment.models[assessment.folds[n]]
-    label, output = np.asarray(dataset.labels)[n], assessment.outputs[n]
+def _outputs(result: Evaluation) -> np.ndarray:
+    return result.predictions[:, None] if result.probabilities is None else result.probabilities
+
+
+def _example(
+    assessment: Evaluation, dataset: Dataset, n: int, preparation: Preparation
+) -> _Example:
+    model = assessment.models[assessment.folds[n]]
+    label, output = np.asarray(dataset.labels)[n], _outputs(assessment)[n]
     if hasattr(model, "classes_"):
         truth = str(label)
         prediction = f"{model.classes_[output.argmax()]}, with probability {output.max():.2f}"

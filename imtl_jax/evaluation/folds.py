@@ -25,7 +25,7 @@ def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: i
         warnings.append(
             "no groups were given, so images of one patient, well or slide could lie on both "
             "sides of a split and flatter the scores; if there are such, add a 'group' column "
-            "or name one with --group"
+            "or name one with --group (in Python, pass groups=)"
         )
     else:
         groups, warnings = _usable_groups(labels, groups)

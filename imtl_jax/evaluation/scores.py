@@ -36,10 +36,11 @@ def classification_scores(
     probabilities: np.ndarray,  # (N, classes), the classes in sorted order
     groups: np.ndarray | None,  # (N,)
     positive: str | int | None,
+    calls: np.ndarray | None = None,  # (N,), if they are not the likeliest classes
 ) -> dict[str, Score]:
     """Accuracy and AUC; for two classes sensitivity and specificity, else balanced accuracy."""
     classes, truth = np.unique(labels, return_inverse=True)
-    right = probabilities.argmax(axis=1) == truth
+    right = probabilities.argmax(axis=1) == truth if calls is None else calls == labels
     counts = np.bincount(truth)
 
     def recall(k: int) -> _Metric:
