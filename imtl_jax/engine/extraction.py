@@ -1,7 +1,8 @@
 """From images to features, with everything that was learned without labels."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,93 +11,114 @@ import numpy as np
 from imtl_jax.core.encoding import encode_subjects
 from imtl_jax.core.layers import Factors, Layers, population
 from imtl_jax.core.subjects import prepare
-from imtl_jax.engine.compiling import suited_to
 from imtl_jax.engine.decomposition import Settings
 from imtl_jax.engine.inputs import Images
-from imtl_jax.engine.placement import Placement, fetch
-from imtl_jax.features.descriptors.describe import (
-    Calibration,
-    Moments,
-    calibrate_from,
-    describe,
-    descriptor_table,
-    learn_typical,
-    pixel_moments,
-)
-from imtl_jax.features.descriptors.evidence import evidence
-from imtl_jax.features.paper import paper_feature_table, paper_features
-
-FEATURES = ("descriptors", "paper")
+from imtl_jax.engine.placement import Placement
+from imtl_jax.features.family import Batch, Family, Layout, State, Training
+from imtl_jax.features.registry import Key, family
 
 # Batches have one size whatever N is, so that one compilation serves every call.
 _BATCH, _BATCH_BYTES = 16, 2**22
-# Working memory in units of one subject's images: for each subject in a batch, and besides.
-_COPIES = {"descriptors": (8, 100), "paper": (8, 0)}
-_SAMPLE = 64  # Subjects that calibrate the descriptors.
-
-# The individual factors converge slowly, and only the paper's features use them.
+_SAMPLE = 64  # Subjects that the families learn from.
 _ENCODING_TOL = 1e-6
-_ENCODING_STEPS = {"descriptors": 10, "paper": 300}
+
+
+def _static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Extractor:
-    """The bases, and the descriptors' calibration; that is None for the paper's features."""
+    """The bases, how subjects are encoded on them, and each family's key and state."""
 
     bases: Factors
     penalty: float
-    calibration: Calibration | None
     steps: int
-    individual: bool = dataclasses.field(metadata={"static": True})
+    individual: bool = _static()
+    keys: tuple[Key, ...] = _static(default=())
+    states: tuple[State, ...] = ()
 
-    def table(self, modalities: Sequence[str] | None) -> list[tuple[str, str]]:
-        """Each feature's name and group."""
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(upgrade_extractor(fields))
+
+    def parts(self) -> Iterator[tuple[Family, State]]:
+        return zip(map(family, self.keys), self.states, strict=True)
+
+    def layout(self, modalities: Sequence[str] | None, spacing: Any = None) -> Layout:
         count, _, rank = self.bases[0].shape
-        if self.calibration is None:
-            return paper_feature_table(rank, [basis.shape[1] for basis in self.bases])
         names = modalities or [f"modality {m + 1}" for m in range(count)]
-        return descriptor_table(names, rank)
+        return Layout(names, tuple(basis.shape[1] for basis in self.bases), spacing, rank)
 
-    def over(self, placement: Placement, function: Callable[..., Any], *rows: np.ndarray) -> Any:
+    def widths(self) -> list[int]:
+        """How many features each family gives."""
+        return [len(each.columns(state, self.layout(None))) for each, state in self.parts()]
+
+    def over(self, placement: Placement, function: Callable[..., Any], *rows: Any) -> Any:
         """Runs one of this module's functions of a batch over all subjects."""
-        size = batch_size(placement, "paper" if self.calibration is None else "descriptors")
-        return placement.map(function, size, "describing", self, *rows)
+        ready = tuple(each.ready(state) for each, state in self.parts())
+        size = batch_size(placement, self.keys)
+        return placement.map(
+            function, size, "describing", dataclasses.replace(self, states=ready), *rows
+        )
 
 
-def batch_size(placement: Placement, features: str) -> int:
+def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
+    """Release 1 stored a `calibration` for its descriptors, and None for the paper's features."""
+    if "calibration" not in fields:
+        return fields
+    fields = dict(fields)
+    state = fields.pop("calibration")
+    return fields | {"keys": ("paper" if state is None else "descriptors 1",), "states": (state,)}
+
+
+def batch_size(placement: Placement, keys: Sequence[Key] | Key) -> int:
     """Subjects a device in each batch of features."""
+    copies = (8, 100) if isinstance(keys, str) else np.max([family(k).copies for k in keys], 0)
     most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)
-    return max(1, min(most, placement.affordable(*_COPIES[features])))
+    return max(1, min(most, placement.affordable(*copies)))
 
 
 def fit_extractor(
-    placement: Placement, bases: Factors, settings: Settings, features: str
-) -> Extractor:
-    """Calibrates the descriptors, if they are wanted, on evenly spaced training subjects."""
-    extractor = Extractor(
-        bases, settings.penalty, None, _ENCODING_STEPS[features], settings.individual
+    placement: Placement,
+    bases: Factors,
+    settings: Settings,
+    keys: Sequence[Key],
+    options: Mapping[str, Any],
+    spacing: Any = None,
+) -> tuple[Extractor, np.ndarray]:
+    """Lets each family learn, and gives the training subjects' features `(N, F)` too."""
+    steps = max(family(key).encoding_steps for key in keys)
+    blank = Extractor(bases, settings.penalty, steps, settings.individual)
+    layout = blank.layout(None, spacing)
+    over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys))
+    training = Training(over, bases, layout, settings.seed, options)
+    learned = {key: jax.device_get(family(key).learn(training)) for key in keys}
+    learned = {key: state for key, state in learned.items() if family(key).columns(state, layout)}
+    if not learned:
+        raise ValueError(f"features={options['features']!r} finds nothing to measure here")
+    extractor = dataclasses.replace(blank, keys=(*learned,), states=(*learned.values(),))
+    described, present = extractor.over(placement, _describe_training)
+    states, blocks = zip(
+        *(
+            each.settle(state, block, present)
+            for (each, state), block in zip(extractor.parts(), described, strict=True)
+        ),
+        strict=True,
     )
-    if features == "paper":
-        return extractor
-    count, size = len(placement.images), batch_size(placement, features)
-    sample = np.linspace(0, count - 1, min(count, _SAMPLE)).round().astype(int)
+    extractor = dataclasses.replace(extractor, states=jax.device_get(states))
+    return extractor, _joined(extractor, blocks)
 
-    def over_sample(extractor: Extractor, function: Callable[..., Any]) -> Any:
-        parts = []
-        for start in range(0, len(sample), size):
-            batch = Placement(
-                Images(*placement.gather(sample[start : start + size])), None, None, False
-            )
-            parts.append(batch.map(function, size, "calibrating", extractor))
-        return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
-    moments, (weights, individual) = over_sample(extractor, _moments_and_layers)
-    calibration = fetch(calibrate_from(moments, Layers(weights, bases, individual)))
-    described = over_sample(dataclasses.replace(extractor, calibration=calibration), extract)
-    present = np.einsum("naa->na", moments.gram)[:, len(bases[0]) :] > 0
-    calibration = fetch(learn_typical(calibration, described, present))
-    return dataclasses.replace(extractor, calibration=calibration)
+def features_of(extractor: Extractor, placement: Placement) -> np.ndarray:
+    """All subjects' features `(N, F)`."""
+    return _joined(extractor, extractor.over(placement, _describe))
+
+
+def evidence_of(extractor: Extractor, placement: Placement, slopes: np.ndarray) -> np.ndarray:
+    """Maps `(N, p_1, ..., p_D)`, from each subject's score's gradient `(N, F)` in its features."""
+    blocks = np.split(slopes.astype(np.float32), np.cumsum(extractor.widths())[:-1], axis=1)
+    return extractor.over(placement, _explain, *blocks)
 
 
 def encode_all(extractor: Extractor, placement: Placement) -> Layers:
@@ -105,9 +127,37 @@ def encode_all(extractor: Extractor, placement: Placement) -> Layers:
     return Layers(weights, extractor.bases, individual)
 
 
-def encode_batch(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Layers:
-    """A batch's layers. Training and new subjects alike get theirs here."""
-    return encode_subjects(
+def _joined(extractor: Extractor, blocks: Sequence[np.ndarray]) -> np.ndarray:  # (N, F)
+    for (each, state), block in zip(extractor.parts(), blocks, strict=True):
+        for subject, column in np.argwhere(~np.isfinite(block))[:1]:
+            name = each.columns(state, extractor.layout(None))[column][0]
+            raise ValueError(
+                f"the feature {name!r} of subject {subject} is {block[subject, column]}: either "
+                "its pixels are so large that its features overflow, or it is undefined for them"
+            )
+    return np.hstack(blocks)
+
+
+def _over_sample(
+    extractor: Extractor, placement: Placement, size: int, function: Callable[..., Any], shared: Any
+) -> Any:
+    """`Training.over`, on evenly spaced subjects, with the same result in every process."""
+    count = len(placement.images)
+    sample = np.linspace(0, count - 1, min(count, _SAMPLE)).round().astype(int)
+
+    def visit(_: None, images: jax.Array, observed: jax.Array | None) -> Any:
+        return function(shared, _encoded(extractor, images, observed))
+
+    parts = []
+    for start in placement.progress(range(0, len(sample), size), "calibrating"):
+        some = Placement(Images(*placement.gather(sample[start : start + size])), None, None, False)
+        parts.append(some.map(visit, size, "", None))
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+
+def _encoded(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Batch:
+    """Training and new subjects alike get their layers here."""
+    layers = encode_subjects(
         extractor.bases,
         images,
         observed,
@@ -116,44 +166,60 @@ def encode_batch(extractor: Extractor, images: jax.Array, observed: jax.Array | 
         jax.numpy.int32(extractor.steps),
         individual=extractor.individual,
     )
+    return Batch(images, observed, layers)
 
 
-def extract(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> jax.Array:
-    """A batch's features `(n, F)`."""
-    layers = encode_batch(extractor, images, observed)
-    if extractor.calibration is None:
-        return paper_features(layers)
-    return suited_to(images, describe)(extractor.calibration, images, layers, observed)
+def _describe(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None
+) -> list[jax.Array]:  # each (n, F)
+    batch = _encoded(extractor, images, observed)
+    return [each.describe(state, batch) for each, state in extractor.parts()]
 
 
-def explain(
-    extractor: Extractor, images: jax.Array, observed: jax.Array | None, slopes: jax.Array
-) -> jax.Array:
-    """A batch's evidence maps, from its score's gradient `(n, F)` in the features."""
-    if extractor.calibration is None:
-        return _gradient_times_residual(extractor, images, observed, slopes)
-    layers = encode_batch(extractor, images, observed)
-    return suited_to(images, evidence)(extractor.calibration, images, layers, slopes, observed)
+def _describe_training(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None
+) -> tuple[list[jax.Array], jax.Array | None]:
+    present = None if observed is None else _present(observed)
+    return _describe(extractor, images, observed), present
 
 
 @jax.jit
+def _present(observed: jax.Array) -> jax.Array:  # (n, M)
+    return observed.reshape(*observed.shape[:2], -1).any(axis=2)
+
+
+def _explain(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None, *slopes: jax.Array
+) -> jax.Array:
+    batch, blank = _encoded(extractor, images, observed), dataclasses.replace(extractor, states=())
+    first, *others = (
+        each.evidence(state, batch, own)
+        if each.evidence
+        else _gradient_times_residual(each.describe, blank, state, batch, own)
+        for (each, state), own in zip(extractor.parts(), slopes, strict=True)
+    )
+    return sum(others, first)
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def _gradient_times_residual(
-    extractor: Extractor, images: jax.Array, observed: jax.Array | None, slopes: jax.Array
+    describe: Callable[..., jax.Array],
+    extractor: Extractor,
+    state: State,
+    batch: Batch,
+    slopes: jax.Array,
 ) -> jax.Array:
     """To first order, what the score would lose if a pixel held only the shared layers."""
-    images = prepare(images, observed).images
-    gradient = jax.grad(lambda x: (extract(extractor, x, observed) * slopes).sum())(images)
-    return (gradient * (images - population(encode_batch(extractor, images, observed)))).sum(axis=1)
+
+    def score(images: jax.Array) -> jax.Array:
+        return (describe(state, _encoded(extractor, images, batch.observed)) * slopes).sum()
+
+    images = prepare(batch.images, batch.observed).images
+    return (jax.grad(score)(images) * (images - population(batch.layers))).sum(axis=1)
 
 
 def _own_layers(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
 ) -> tuple[jax.Array, Factors]:
-    layers = encode_batch(extractor, images, observed)
+    layers = _encoded(extractor, images, observed).layers
     return layers.weights, layers.individual
-
-
-def _moments_and_layers(
-    extractor: Extractor, images: jax.Array, observed: jax.Array | None
-) -> tuple[Moments, tuple[jax.Array, Factors]]:
-    return pixel_moments(images, observed), _own_layers(extractor, images, observed)

@@ -14,9 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 from imtl_jax.core import checks
 from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.engine.decomposition import Decomposition, Settings
-from imtl_jax.engine.extraction import FEATURES, Extractor, batch_size, encode_all, extract
+from imtl_jax.engine.extraction import Extractor, batch_size, encode_all, features_of, fit_extractor
 from imtl_jax.engine.inputs import Images
 from imtl_jax.engine.placement import Placement
+from imtl_jax.features.registry import family_keys
+from imtl_jax.heads.columns import Columns
 
 # Looser than `fit`'s. On real images the last per cent of the objective takes hundreds of
 # iterations, and is bought with large layers that cancel each other.
@@ -26,7 +28,7 @@ TOL = 1e-3
 class LayerEstimator(TransformerMixin, BaseEstimator):
     """Subclasses declare the options, and call `_keep` at the end of `fit`."""
 
-    features: str
+    features: Any
     individual: bool
     starts: int
     tol: float
@@ -56,13 +58,13 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         """The features' names `(F,)`. `input_features` may name the modalities."""
         check_is_fitted(self)
         names = check_modalities(input_features, self.image_shape_[0]) or self.modalities_
-        return np.array([name for name, _ in self._extractor.table(names)], object)
+        return columns_of(self._extractor, names).names
 
     @property
     def feature_groups_(self) -> np.ndarray:
         """The group `(F,)` that each feature belongs to."""
         check_is_fitted(self)
-        return np.array([group for _, group in self._extractor.table(None)], object)
+        return columns_of(self._extractor, None).groups
 
     @property
     def bases_(self) -> Factors:
@@ -102,7 +104,8 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         given = images.modalities if modalities is None else modalities
         names = check_modalities(given, images.shape[1])
         images.conform(images.shape[1:], names)
-        batch_size(self._place(images), self.features)  # Too small a budget fails before the fit.
+        # Too small a budget fails before the fit.
+        batch_size(self._place(images), family_keys(self.features))
         return images, names
 
     def _place(self, images: Images) -> Placement:
@@ -114,8 +117,6 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
 
     def _settings(self, rank: Any, penalty: Any) -> Settings:
         """Checks the decomposition's options."""
-        if self.features not in FEATURES:
-            raise ValueError(f"features must be one of {FEATURES}, not {self.features!r}")
         return Settings(
             rank=checks.check_count("rank", rank),
             penalty=float(checks.as_scalar("penalty", penalty, float)),
@@ -125,6 +126,12 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
             max_iter=checks.check_count("max_iter", self.max_iter),
             seed=_seed(self.random_state),
         )
+
+    def _learn_features(
+        self, placement: Placement, fitted: Decomposition, settings: Settings
+    ) -> tuple[Extractor, np.ndarray]:
+        keys, options = family_keys(self.features), self.get_params(deep=False)
+        return fit_extractor(placement, fitted.bases, settings, keys, options)
 
     def _keep(self, fitted: Decomposition, extractor: Extractor, names: list[str] | None) -> None:
         if not fitted.converged:
@@ -140,14 +147,13 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         self.metadata_: dict[str, Any] = {}
 
 
-def features_of(extractor: Extractor, placement: Placement) -> np.ndarray:
-    """All subjects' features `(N, F)`."""
-    features = extractor.over(placement, extract)
-    if not (finite := np.isfinite(features).all(axis=1)).all():
-        raise ValueError(
-            f"subject {finite.argmin()} has pixels so large that its features overflow"
-        )
-    return features
+def columns_of(extractor: Extractor, modalities: Sequence[str] | None) -> Columns:
+    layout, parts = extractor.layout(modalities), []
+    for key, (family, state) in zip(extractor.keys, extractor.parts(), strict=True):
+        table = family.columns(state, layout)
+        name = key if isinstance(key, str) else table[0][1]
+        parts.append(Columns.of(table, name, family.stand_in(state), family.resolution))
+    return Columns.join(parts)
 
 
 def check_modalities(names: Sequence[str] | None, count: int) -> list[str] | None:

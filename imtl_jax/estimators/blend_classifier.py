@@ -10,9 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from imtl_jax.heads.blend import tune_blend
 from imtl_jax.heads.fitted import predictions
-from imtl_jax.heads.folds import tuning_folds
-from imtl_jax.heads.targets import check_two_of_each, class_numbers, find_classes, one_each
-from imtl_jax.heads.tuning import Problem
+from imtl_jax.heads.plan import has_validation, plan_tuning
 
 
 class BlendClassifier(ClassifierMixin, BaseEstimator):
@@ -32,21 +30,16 @@ class BlendClassifier(ClassifierMixin, BaseEstimator):
         """Fits features `(N, F)`. The other arguments are those of `IMTLClassifier.fit`."""
         X, y = validate_data(self, X, y, dtype=float)
         check_classification_targets(y)
-        classes = find_classes(y)
-        targets = class_numbers("y", y, classes)
         blocks = ["all"] * X.shape[1] if self.feature_groups is None else self.feature_groups
         if np.shape(blocks) != X.shape[1:]:
             raise ValueError(f"feature_groups must name a group for each of {X.shape[1]} columns")
-        validation = folds = None
-        if X_val is not None or y_val is not None:
+        validation = None
+        if has_validation(X_val, y_val):
             X_val, y_val = validate_data(self, X_val, y_val, dtype=float, reset=False)
-            validation = X_val, class_numbers("y_val", y_val, classes)
-        else:
-            check_two_of_each(y)
-            groups = None if groups is None else one_each("groups", groups, len(y))
-            folds = tuning_folds(targets, len(classes), groups, 0)
-        tuned = tune_blend(Problem(X, targets, len(classes), validation, folds), blocks)
-        self._head, self.tuning_, self.classes_ = tuned.head, tuned.table, classes
+            validation = y_val, len(X_val)
+        plan = plan_tuning(True, y, len(X), groups, validation)
+        tuned = tune_blend(plan.problem(X, X_val), blocks)
+        self._head, self.tuning_, self.classes_ = tuned.head, tuned.table, plan.labels
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from sklearn.base import ClassifierMixin
 
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.heads.fitted import predictions
-from imtl_jax.heads.targets import accuracy, check_two_of_each, class_numbers, find_classes
+from imtl_jax.heads.targets import accuracy
 
 
 class IMTLClassifier(ClassifierMixin, LayerPredictor):
@@ -17,7 +17,7 @@ class IMTLClassifier(ClassifierMixin, LayerPredictor):
         rank: The number of shared layers, or a list to choose from. None means 12, and with the
             paper's features 3 or 12.
         penalty: One value or a list. None means 1, and with the paper's features 1 or 100.
-        features: "descriptors", which forget where a signal is, or the "paper"'s (w, μ, s).
+        features: As in `IMTLTransformer`. The first family sets the defaults here.
         head: "l1" or "l2" logistic regression, an "svm", a scikit-learn estimator, or a list of
             these to choose from. "auto" blends linear models on descriptors, and is "l1" on the
             paper's features.
@@ -39,12 +39,3 @@ class IMTLClassifier(ClassifierMixin, LayerPredictor):
     def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None) -> float:
         """Accuracy."""
         return accuracy(y, self.predict(X, observed), sample_weight)
-
-    def _labels(self, y: np.ndarray) -> np.ndarray:
-        return find_classes(y)
-
-    def _targets(self, name: str, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return class_numbers(name, y, labels)
-
-    def _check_enough(self, y: np.ndarray) -> None:
-        check_two_of_each(y)

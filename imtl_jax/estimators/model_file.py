@@ -11,27 +11,25 @@ import jax
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from imtl_jax.core.layers import blank_layers
 from imtl_jax.data.archive import read_archive, write_archive
-from imtl_jax.engine.extraction import Extractor
+from imtl_jax.engine.extraction import Extractor, upgrade_extractor
 from imtl_jax.estimators.base import LayerEstimator, check_modalities
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.regressor import IMTLRegressor
 from imtl_jax.estimators.supervision import Supervision
 from imtl_jax.estimators.transformer import IMTLTransformer
-from imtl_jax.features.descriptors.describe import Calibration, calibrate
+from imtl_jax.features.registry import HOMES, family, family_keys
 from imtl_jax.heads.blend import BlendHead, Terms
 from imtl_jax.heads.fitted import KernelHead, LinearHead, Scaling
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
-_FORMAT, _VERSION = "imtl model", 1
+_FORMAT, _VERSION = "imtl model", 2
 
 _ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
-_PARTS = (Calibration, Scaling, LinearHead, Terms, BlendHead, KernelHead)
+_PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
-_RECORDS: dict[str, Callable] = {kind.__name__: kind for kind in _PARTS + _SUPERVISED_PARTS}
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
 
 
@@ -42,6 +40,10 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
     check_is_fitted(model)
     if any(hasattr(head, "fit") for head in _listed(getattr(model, "head", None))):
         raise ValueError("a head of your own is code, which a model file cannot hold: use pickle")
+    if any(family(key).records is None for key in family_keys(model.features)):
+        raise ValueError(
+            "a feature function of your own is code, which a model file cannot hold: use pickle"
+        )
     options = {k: v for k, v in model.get_params(deep=False).items() if k not in _OF_THE_MACHINE}
     if isinstance(options["random_state"], np.random.RandomState | np.random.Generator):
         options["random_state"] = None
@@ -67,7 +69,7 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The estimator that `save` wrote. It predicts exactly as that one did."""
-    content = read_archive(path, _FORMAT, _VERSION, _RECORDS)
+    content = read_archive(path, _FORMAT, _VERSION, _records())
     try:
         model = _rebuild(content)
         _check_consistent(model)
@@ -76,13 +78,18 @@ def load(path: str | os.PathLike[str]) -> Any:
     return model
 
 
+def _records() -> dict[str, Callable]:
+    learned = [kind for key in HOMES for kind in family(key).records or ()]
+    return {kind.__name__: kind for kind in (*_PARTS, *_SUPERVISED_PARTS, *learned)}
+
+
 def _listed(value: Any) -> Sequence:
     return value if isinstance(value, list | tuple) else [value]
 
 
 def _rebuild(content: dict[str, Any]) -> Any:
     model = _ESTIMATORS[content["estimator"]](**content["options"])
-    model._extractor = Extractor(**content["extractor"])
+    model._extractor = Extractor(**upgrade_extractor(content["extractor"]))
     model.history_ = content["history"]
     model.modalities_ = check_modalities(content["modalities"], model.image_shape_[0])
     model.converged_ = content["converged"]
@@ -102,17 +109,16 @@ def _check_consistent(model: Any) -> None:
     """Checks that the arrays are finite and that their shapes agree, without compiling."""
     extractor, head = model._extractor, getattr(model, "_head", None)
     supervision = getattr(model, "_supervision", None)
-    if not all(np.isfinite(x).all() for x in jax.tree.leaves((extractor, head, supervision))):
+    leaves = jax.tree.leaves((extractor, head, supervision))
+    if not all(isinstance(x, str) or np.isfinite(x).all() for x in leaves):
         raise ValueError("a value is not finite")
     if len(extractor.bases) < 2 or len({basis.shape[::2] for basis in extractor.bases}) != 1:
         raise ValueError("the bases differ in shape")
     image = jax.ShapeDtypeStruct((1, *model.image_shape_), np.float32)
-    if extractor.calibration is not None:
-        fresh = jax.eval_shape(lambda x: calibrate(x, blank_layers(extractor.bases, 1)), image)
-        if [x.shape for x in fresh] != [x.shape for x in extractor.calibration]:
-            raise ValueError("the calibration does not suit the bases")
+    for each, state in extractor.parts():
+        each.check(state, extractor.layout(None))
     if head is not None:
-        shapes = {head.outputs(np.zeros((1, len(extractor.table(None))))).shape}
+        shapes = {head.outputs(np.zeros((1, sum(extractor.widths())))).shape}
         if supervision is not None:
             shapes.add(jax.eval_shape(outputs, supervision.model, image, None).shape)
         if shapes != {(1, len(getattr(model, "classes_", [0])))}:

@@ -2,28 +2,26 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import is_classifier
 
-from imtl_jax.core.api import MAX_ITER, RANK
+from imtl_jax.core.api import MAX_ITER
 from imtl_jax.engine.decomposition import Decomposer, Decomposition, Settings
-from imtl_jax.engine.extraction import Extractor, explain, fit_extractor
+from imtl_jax.engine.extraction import Extractor, evidence_of, features_of
 from imtl_jax.engine.inputs import Images
 from imtl_jax.engine.placement import Placement
-from imtl_jax.estimators.base import TOL, LayerEstimator, features_of
+from imtl_jax.estimators.base import TOL, LayerEstimator, columns_of
 from imtl_jax.estimators.supervision import supervise
-from imtl_jax.features.descriptors.describe import RESOLUTION
-from imtl_jax.heads.blend import tune_blend
-from imtl_jax.heads.folds import tuning_folds
+from imtl_jax.features.family import Advice
+from imtl_jax.features.registry import family, family_keys
+from imtl_jax.heads.plan import Plan, has_validation, plan_tuning
 from imtl_jax.heads.search import HEADS, tune_head
-from imtl_jax.heads.targets import one_each
 from imtl_jax.heads.tuning import Problem, Tuned
 from imtl_jax.supervised.api import check_variant
 
-_GRIDS = {"descriptors": ([RANK], [1.0]), "paper": ([3, RANK], [1.0, 100.0])}
 _IMPORTANCE_SUBJECTS = 50
 
 
@@ -32,6 +30,7 @@ class _Candidate(NamedTuple):
     extractor: Extractor
     problem: Problem
     tuned: Tuned
+    choices: dict[str, Any]  # Its rank, penalty and head.
 
 
 class LayerPredictor(LayerEstimator):
@@ -42,7 +41,7 @@ class LayerPredictor(LayerEstimator):
         rank: int | Sequence[int] | None = None,
         *,
         penalty: float | Sequence[float] | None = None,
-        features: str = "descriptors",
+        features: Any = "auto",
         head: Any = "auto",
         supervision: str | None = None,
         individual: bool = True,
@@ -99,74 +98,66 @@ class LayerPredictor(LayerEstimator):
         grid, kinds = self._grid(), self._heads()
         if self.supervision is not None:
             check_variant("supervision", self.supervision)
-        if (X_val is None) != (y_val is None) or (X_val is None and observed_val is not None):
-            raise ValueError("give X_val and y_val together, and observed_val only with them")
+        validating = has_validation(X_val, y_val, observed_val)
         images, names = self._training_images(X, observed, modalities)
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        y = one_each("y", y, len(images))
-        groups = None if groups is None else one_each("groups", groups, len(images))
-        labels = self._labels(y)
-        targets, classes = self._targets("y", y, labels), 0 if labels is None else len(labels)
-        placement, held_out, folds = self._place(images), None, None
-        if X_val is None:
-            self._check_enough(y)
-            folds = tuning_folds(targets, classes, groups, grid[0].seed)
-        else:
-            new = Images(X_val, observed_val).conform(images.shape[1:], names)
-            truth = self._targets("y_val", one_each("y_val", y_val, len(new)), labels)
-            held_out = self._place(new), truth
+        training, held_out, validation = self._place(images), None, None
+        if validating:
+            held_out = self._place(Images(X_val, observed_val).conform(images.shape[1:], names))
+            validation = y_val, len(held_out.images)
+        plan = plan_tuning(is_classifier(self), y, len(images), groups, validation, grid[0].seed)
 
-        decomposer = Decomposer(placement, max(s.rank for s in grid), self.checkpoint)
-        best, table = None, []
-        for settings in placement.progress(grid, "tuning"):
-            fitted = decomposer.fit(settings)
-            extractor = fit_extractor(placement, fitted.bases, settings, self.features)
-            features = features_of(extractor, placement).astype(float)
-            validation = held_out and (
-                features_of(extractor, held_out[0]).astype(float),
-                held_out[1],
-            )
-            problem = Problem(features, targets, classes, validation, folds)
-            blocks = [group for _, group in extractor.table(None)]
-            stand_in = (
-                None if extractor.calibration is None else np.asarray(extractor.calibration.typical)
-            )
-            for kind in kinds:
-                tuned = (
-                    tune_blend(problem, blocks, stand_in, RESOLUTION)
-                    if kind == "blend"
-                    else tune_head(kind, problem)
-                )
-                name = kind if isinstance(kind, str) else type(kind).__name__
-                chosen = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
-                table += [chosen | row for row in tuned.table]
-                if best is None or tuned.score.rank < best.tuned.score.rank:
-                    best = _Candidate(fitted, extractor, problem, tuned)
-        assert best is not None
+        candidates = list(self._candidates(grid, kinds, plan, training, held_out))
+        best = min(candidates, key=lambda each: each.tuned.score.rank)
+        table = [each.choices | row for each in candidates for row in each.tuned.table]
+        supervision, rows = self._supervise(best, grid[0].seed, training, held_out)
 
-        self._supervision = None
-        if self.supervision is not None:
-            self._supervision, result = supervise(
-                self.supervision,
-                grid[0].seed,
-                best.fitted.bases,
-                best.problem,
-                best.tuned.unseen,
-                placement,
-                held_out[0] if held_out else None,
-            )
-            chosen = {"supervision": self.supervision, "weight": self._supervision.share}
-            table.append(chosen | result._asdict())
         self._keep(best.fitted, best.extractor, names)
-        self._head = best.tuned.head
-        self.tuning_ = table
+        self._head, self._supervision = best.tuned.head, supervision
+        self.tuning_ = table + rows
         self.feature_importances_ = self._importances(best.problem.features)
-        if labels is not None:
-            self.classes_ = labels
+        if plan.labels is not None:
+            self.classes_ = plan.labels
         return self
+
+    def _candidates(
+        self,
+        grid: list[Settings],
+        kinds: list[Any],
+        plan: Plan,
+        training: Placement,
+        held_out: Placement | None,
+    ) -> Iterator[_Candidate]:
+        """Each head, tuned on the features of each decomposition."""
+        decomposer = Decomposer(training, max(s.rank for s in grid), self.checkpoint)
+        for settings in training.progress(grid, "tuning"):
+            fitted = decomposer.fit(settings)
+            extractor, features = self._learn_features(training, fitted, settings)
+            columns = columns_of(extractor, None)
+            unseen = None if held_out is None else features_of(extractor, held_out)
+            problem = plan.problem(features, unseen, columns.families)
+            for kind in kinds:
+                name = kind if isinstance(kind, str) else type(kind).__name__
+                choices = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
+                tuned = tune_head(kind, problem, columns)
+                yield _Candidate(fitted, extractor, problem, tuned, choices)
+
+    def _supervise(
+        self, best: _Candidate, seed: int, training: Placement, held_out: Placement | None
+    ) -> tuple[Any, list[dict[str, Any]]]:
+        """The variant, if one is asked for, and its row of the tuning table."""
+        if self.supervision is None:
+            return None, []
+        bases, unseen = best.fitted.bases, best.tuned.unseen
+        variant, score = supervise(
+            self.supervision, seed, bases, best.problem, unseen, training, held_out
+        )
+        return variant, [
+            {"supervision": self.supervision, "weight": variant.share, **score._asdict()}
+        ]
 
     def evidence(self, X: Any, observed: Any = None) -> np.ndarray:
         """Maps `(N, p_1, ..., p_D)` of where each prediction comes from.
@@ -178,7 +169,7 @@ class LayerPredictor(LayerEstimator):
         features = features_of(self._extractor, placement).astype(float)
         directions = _directions(self._outputs_from(features, placement))
         slopes = self._head.slopes(features, directions)
-        maps = self._extractor.over(placement, explain, slopes.astype(np.float32))
+        maps = evidence_of(self._extractor, placement, slopes)
         if self._supervision is not None:
             maps = self._supervision.mix_evidence(maps, placement, directions)
         return maps
@@ -200,9 +191,11 @@ class LayerPredictor(LayerEstimator):
         slopes = self._head.slopes(some, _directions(outputs)) * features.std(axis=0)
         return (np.abs(slopes) if outputs.shape[1] > 2 else slopes).mean(axis=0)
 
+    def _advice(self) -> Advice:
+        return family(family_keys(self.features)[0]).advice
+
     def _grid(self) -> list[Settings]:
-        self._settings(1, 0)  # Checks `features` before it is looked up.
-        ranks, penalties = _GRIDS[self.features]
+        ranks, penalties, _ = self._advice()
         ranks = _choices("rank", self.rank, ranks)
         penalties = _choices("penalty", self.penalty, penalties if self.individual else [1.0])
         grid = [self._settings(*pair) for pair in itertools.product(ranks, penalties)]
@@ -218,24 +211,12 @@ class LayerPredictor(LayerEstimator):
                 raise ValueError(f"the head of {type(self).__name__} must be {wanted}: {kind!r}")
             if not isinstance(kind, str) and "ovo" in map(str, kind.get_params().values()):
                 raise ValueError("the head must score each class, not each pair: use 'ovr'")
-        auto = "l1" if self.features == "paper" else "blend"
-        return [auto if kind == "auto" else kind for kind in kinds]
-
-    def _labels(self, y: np.ndarray) -> np.ndarray | None:
-        """The classes, or None for a response."""
-        raise NotImplementedError
-
-    def _targets(self, name: str, y: np.ndarray, labels: Any) -> np.ndarray:
-        raise NotImplementedError
-
-    def _check_enough(self, y: np.ndarray) -> None:
-        """Requires enough subjects to cross-validate."""
-        raise NotImplementedError
+        return [self._advice().head if kind == "auto" else kind for kind in kinds]
 
 
-def _choices(name: str, value: Any, default: list) -> list:
+def _choices(name: str, value: Any, default: Sequence) -> list:
     if value is None:
-        return default
+        return list(default)
     if not isinstance(value, list | tuple | range | np.ndarray):
         return [value]
     if not len(value):

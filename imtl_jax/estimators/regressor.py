@@ -7,9 +7,6 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.heads.targets import one_each
-
-_FEWEST = 4
 
 
 class IMTLRegressor(RegressorMixin, LayerPredictor):
@@ -26,20 +23,3 @@ class IMTLRegressor(RegressorMixin, LayerPredictor):
     def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None) -> float:
         """R²."""
         return float(r2_score(y, self.predict(X, observed), sample_weight=sample_weight))
-
-    def _labels(self, y: np.ndarray) -> None:
-        return None
-
-    def _targets(self, name: str, y: np.ndarray, labels: None) -> np.ndarray:
-        try:
-            responses = y.astype(float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must hold numbers; for classes use IMTLClassifier") from error
-        return one_each(name, responses, len(y))
-
-    def _check_enough(self, y: np.ndarray) -> None:
-        if len(y) < _FEWEST:
-            raise ValueError(
-                f"n_samples={len(y)} is too few to cross-validate; give {_FEWEST} or more, or "
-                "give a validation set"
-            )

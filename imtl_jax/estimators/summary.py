@@ -8,13 +8,12 @@ from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.engine.inputs import Images
-from imtl_jax.heads.folds import tuning_folds
 from imtl_jax.heads.logistic import l2_logistic
-from imtl_jax.heads.targets import accuracy, class_numbers, find_classes, one_each
+from imtl_jax.heads.plan import has_validation, plan_tuning
+from imtl_jax.heads.targets import accuracy, class_weights
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
 _PENALTIES = np.logspace(3, -3, 13)  # Strongest first, so that it wins a tie.
@@ -66,19 +65,13 @@ class _PixelSummaryModel(BaseEstimator):
             observed: (N, M) or the shape of `X`; false where a value is to be ignored.
             observed_val: The same for `X_val`.
         """
-        if (X_val is None) != (y_val is None):
-            raise ValueError("give both X_val and y_val, or neither")
-        images = Images(X, observed)
-        y = one_each("y", y, len(images))
-        targets, classes = self._targets(y)
-        features = pixel_summary(images)
-        if X_val is None:
-            groups = None if groups is None else one_each("groups", groups, len(y))
-            folds = tuning_folds(targets, classes, groups, seed=0)
-            trials = [(features[a], y[a], features[b], y[b]) for a, b in folds]
-        else:
+        images, new = Images(X, observed), None
+        if has_validation(X_val, y_val, observed_val):
             new = Images(X_val, observed_val).conform(images.shape[1:], images.modalities)
-            trials = [(features, y, pixel_summary(new), one_each("y_val", y_val, len(new)))]
+        validation = None if new is None else (y_val, len(new))
+        plan = plan_tuning(is_classifier(self), y, len(images), groups, validation, required=False)
+        features = pixel_summary(images)
+        trials = list(plan.problem(features, None if new is None else pixel_summary(new)).trials())
         losses = np.zeros(len(_PENALTIES))
         for train, y_train, test, y_test in trials:
             scaler = _scaler().fit(train)
@@ -88,6 +81,7 @@ class _PixelSummaryModel(BaseEstimator):
                 for penalty in _PENALTIES
             ]
         self.penalty_ = float(_PENALTIES[losses.argmin()] if trials else 1.0)
+        y = plan.targets if plan.labels is None else plan.labels[plan.targets]
         self.model_ = make_pipeline(_scaler(), self._head(self.penalty_)).fit(features, y)
         self.image_shape_, self.modalities_ = images.shape[1:], images.modalities
         if is_classifier(self):
@@ -102,10 +96,6 @@ class _PixelSummaryModel(BaseEstimator):
     def _summarise(self, X: Any, observed: Any) -> np.ndarray:
         check_is_fitted(self)
         return pixel_summary(Images(X, observed).conform(self.image_shape_, self.modalities_))
-
-    def _targets(self, y: np.ndarray) -> tuple[np.ndarray, int]:
-        """Returns class numbers and the count of classes, or the responses and 0."""
-        raise NotImplementedError
 
     def _head(self, penalty: float) -> Any:
         raise NotImplementedError
@@ -129,26 +119,16 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
         """Accuracy."""
         return accuracy(y, self.predict(X, observed), sample_weight)
 
-    def _targets(self, y: np.ndarray) -> tuple[np.ndarray, int]:
-        classes = find_classes(y)
-        return class_numbers("y", y, classes), len(classes)
-
     def _head(self, penalty: float) -> LogisticRegression:
         return l2_logistic(1 / penalty, class_weight="balanced", solver="newton-cg")
 
     def _loss(self, head: Any, features: np.ndarray, y: np.ndarray) -> float:
-        numbers = class_numbers("y_val", y, head.classes_)
-        chances = head.predict_proba(features)[np.arange(len(y)), numbers]
-        return -compute_sample_weight("balanced", y) @ np.log(chances + 1e-12)
+        chances = head.predict_proba(features)[np.arange(len(y)), y]
+        return -len(y) * class_weights(y) @ np.log(chances + 1e-12)
 
 
 class PixelSummaryRegressor(RegressorMixin, _PixelSummaryModel):
     """Ridge regression on the same summary, tuned for held-out squared error."""
-
-    def _targets(self, y: np.ndarray) -> tuple[np.ndarray, int]:
-        if y.dtype.kind not in "biuf":
-            raise ValueError(f"a regression needs numbers, but y holds {y.dtype}")
-        return y, 0
 
     def _head(self, penalty: float) -> Ridge:
         return Ridge(alpha=penalty)

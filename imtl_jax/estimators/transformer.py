@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from imtl_jax.core.api import MAX_ITER, RANK
 from imtl_jax.engine.decomposition import Decomposer
-from imtl_jax.engine.extraction import fit_extractor
 from imtl_jax.estimators.base import TOL, LayerEstimator
 
 
@@ -19,7 +18,8 @@ class IMTLTransformer(LayerEstimator):
     Args:
         rank: The number of shared layers.
         penalty: How hard the individual layers are held apart from the shared ones.
-        features: "descriptors", which forget where a signal is, or the "paper"'s (w, μ, s).
+        features: "auto", a family's name, your own pure JAX function `(images, layers) -> (n, F)`,
+            or a list of these.
         individual: False leaves out the individual layers.
         starts: How many starts to run, keeping the lowest objective.
         tol: Stop once an iteration lowers the objective by less than this share.
@@ -36,7 +36,7 @@ class IMTLTransformer(LayerEstimator):
         rank: int = RANK,
         *,
         penalty: float = 1.0,
-        features: str = "descriptors",
+        features: Any = "auto",
         individual: bool = True,
         starts: int = 1,
         tol: float = TOL,
@@ -73,6 +73,6 @@ class IMTLTransformer(LayerEstimator):
         images, names = self._training_images(X, observed, modalities)
         placement = self._place(images)
         fitted = Decomposer(placement, settings.rank, self.checkpoint).fit(settings)
-        extractor = fit_extractor(placement, fitted.bases, settings, self.features)
+        extractor, _ = self._learn_features(placement, fitted, settings)
         self._keep(fitted, extractor, names)
         return self

@@ -1,12 +1,11 @@
 """The paper's features: the weights w, the individual layer's size μ, and its unit factors s."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.layers import Layers, individual_energy
 from imtl_jax.core.numerics import power, unit
+from imtl_jax.features.family import Advice, Family, Layout
 
 
 @jax.jit
@@ -20,14 +19,20 @@ def paper_features(layers: Layers) -> jax.Array:
     return jnp.concatenate([layers.weights, size, *factors], axis=1)
 
 
-def paper_feature_table(rank: int, sizes: Sequence[int]) -> list[tuple[str, str]]:
-    """Each feature's name and group, for images of spatial shape `sizes`."""
+def _columns(_: None, layout: Layout) -> list[tuple[str, str]]:
     return [
-        *((f"weight of shared layer {r + 1}", "weights") for r in range(rank)),
+        *((f"weight of shared layer {r + 1}", "weights") for r in range(layout.rank)),
         ("size of the individual layer", "individual size"),
         *(
             (f"individual layer at position {i} of axis {d + 1}", "individual place")
-            for d, size in enumerate(sizes)
+            for d, size in enumerate(layout.shape)
             for i in range(size)
         ),
     ]
+
+
+FAMILY = Family(
+    describe=lambda _, batch: paper_features(batch.layers),
+    columns=_columns,
+    advice=Advice(ranks=(3, 12), penalties=(1.0, 100.0), head="l1"),
+)

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, Ridge
 from sklearn.svm import SVC, SVR
 
+from imtl_jax.heads.blend import tune_blend
+from imtl_jax.heads.calibration import platt
+from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.fitted import (
     Head,
     KernelHead,
@@ -28,8 +29,11 @@ from imtl_jax.heads.tuning import Problem, Tuned, score
 Trainer = Callable[[np.ndarray, np.ndarray, int, Any], Head]  # features, targets, classes, C
 
 
-def tune_head(kind: Any, problem: Problem) -> Tuned:
-    """Fits "l1", "l2", "svm" or a clone of an estimator."""
+def tune_head(kind: Any, problem: Problem, columns: Columns) -> Tuned:
+    """Fits the "blend", one of `HEADS`, or a clone of an estimator."""
+    if kind == "blend":
+        groups = columns.groups.tolist()
+        return tune_blend(problem, groups, columns.stand_in, columns.resolution)
     train, grid = _KINDS[kind] if isinstance(kind, str) else (_own(kind), [None])
     tried, first = [], len(next(problem.trials())[3])
     for c in grid:
@@ -108,15 +112,7 @@ def _columns(coef: np.ndarray, intercepts: list, classes: int) -> tuple[np.ndarr
 
 
 def _sharpness(margins: np.ndarray, targets: np.ndarray) -> float:
-    """Platt's scale. Smoothed targets keep it finite where the classes separate."""
-    doubt = 1 / (len(targets) + 2)
-    truth = np.eye(margins.shape[1])[targets] * (1 - doubt) + doubt / margins.shape[1]
-    weights = 1 / np.bincount(targets)[targets]
-
-    def loss(scale: float) -> float:
-        return -float(weights @ np.sum(truth * log_softmax(scale * margins, axis=1), axis=1))
-
-    return float(minimize_scalar(loss, bounds=(0.05, 30)).x)
+    return platt(margins, targets, 1 / (len(targets) + 2), (0.05, 30), shifted=False)[0]
 
 
 _KINDS: dict[str, tuple[Trainer, Sequence[Any]]] = {

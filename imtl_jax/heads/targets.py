@@ -6,10 +6,14 @@ import numpy as np
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import column_or_1d
 
+_FEWEST = 4  # Subjects with which a response can be cross-validated.
+
 
 def one_each(name: str, values: Any, count: int) -> np.ndarray:  # (count,)
     """Requires one value, not a missing one, for each subject."""
     array = np.asarray(values)
+    if array.dtype.kind == "T":  # NumPy's StringDType, which scikit-learn does not take.
+        array = values = array.astype(object)
     if array.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"{name} must hold one value for each of {count} subjects, not {array.shape}"
@@ -17,6 +21,8 @@ def one_each(name: str, values: Any, count: int) -> np.ndarray:  # (count,)
     array = column_or_1d(array, warn=True)
     # As objects, for among text NumPy would turn NaN into the label "nan".
     listed = np.asarray(values, object).ravel().tolist()
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} is masked for subject {np.ma.getmaskarray(values).argmax()}")
     for subject, value in enumerate(listed):
         if _is_missing(value):
             raise ValueError(f"{name} is {value} for subject {subject}")
@@ -37,8 +43,14 @@ def find_classes(y: np.ndarray) -> np.ndarray:  # (K,)
     return classes
 
 
-def class_numbers(name: str, y: np.ndarray, classes: np.ndarray) -> np.ndarray:  # (N,)
-    """Each label's position in `classes`."""
+def as_targets(name: str, y: np.ndarray, classes: np.ndarray | None) -> np.ndarray:  # (N,)
+    """Each label's position in `classes`; without classes, the responses as floats."""
+    if classes is None:
+        try:
+            responses = y.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must hold numbers; for classes use IMTLClassifier") from error
+        return one_each(name, responses, len(y))
     numbers = {label: number for number, label in enumerate(classes.tolist())}
     for label in y.tolist():
         if label not in numbers:
@@ -46,14 +58,25 @@ def class_numbers(name: str, y: np.ndarray, classes: np.ndarray) -> np.ndarray: 
     return np.array([numbers[label] for label in y.tolist()])
 
 
-def check_two_of_each(y: np.ndarray) -> None:
-    """Requires enough subjects of every class to cross-validate."""
+def check_enough(y: np.ndarray, classify: bool) -> None:
+    """Requires enough subjects, of every class, to cross-validate."""
     classes, counts = np.unique(y, return_counts=True)
-    if counts.min() < 2:
+    if classify and counts.min() < 2:
         raise ValueError(
             f"the class {classes.tolist()[counts.argmin()]!r} has only one subject, too few to "
             "cross-validate; give it two or more, or give a validation set"
         )
+    if len(y) < _FEWEST:
+        raise ValueError(
+            f"n_samples={len(y)} is too few to cross-validate; give {_FEWEST} or more, or give a "
+            "validation set"
+        )
+
+
+def class_weights(targets: np.ndarray) -> np.ndarray:
+    """For class numbers `(n,)`, weights `(n,)` that sum to 1 and give each class the same total."""
+    weights = 1 / np.bincount(targets)[targets]
+    return weights / weights.sum()
 
 
 def accuracy(y: Any, predicted: np.ndarray, sample_weight: Any) -> float:

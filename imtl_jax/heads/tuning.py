@@ -7,6 +7,7 @@ import numpy as np
 
 from imtl_jax.heads.fitted import Head
 from imtl_jax.heads.folds import Fold
+from imtl_jax.heads.targets import class_weights
 
 
 class Problem(NamedTuple):
@@ -17,6 +18,7 @@ class Problem(NamedTuple):
     classes: int
     validation: tuple[np.ndarray, np.ndarray] | None  # features and targets
     folds: list[Fold] | None  # where there is no validation set
+    families: np.ndarray | None = None  # (F,) each feature's; None if they are all of one
 
     def trials(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """Features and targets to train on, then features and targets held out."""
@@ -57,14 +59,12 @@ def score(predicted: np.ndarray, targets: np.ndarray, classes: int) -> Score:
     if not classes:
         return Score(1 - loss / float(targets.var()) if targets.var() else 0.0, loss)
     right = predicted.argmax(axis=1) == targets
-    return Score(float(np.average(right, weights=1 / np.bincount(targets)[targets])), loss)
+    return Score(float(np.average(right, weights=class_weights(targets))), loss)
 
 
 def errors(predicted: np.ndarray, targets: np.ndarray, classes: int) -> np.ndarray:  # (N,)
     """Each subject's squared error, weighted so that every class has the same say in the mean."""
     if not classes:
         return (predicted[:, 0] - targets) ** 2
-    weights = 1 / np.bincount(targets)[targets]
-    return (
-        np.sum((predicted - np.eye(classes)[targets]) ** 2, axis=1) / 2 * weights / weights.mean()
-    )
+    squares = np.sum((predicted - np.eye(classes)[targets]) ** 2, axis=1) / 2
+    return squares * class_weights(targets) * len(targets)

@@ -97,7 +97,7 @@ def npy(array):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda index, _: index.update(version=2), "version 2.*upgrade"),
+        (lambda index, _: index.update(version=3), "version 3.*upgrade"),
         (lambda index, _: index.update(format="imtl checkpoint"), "is no imtl model"),
         (lambda index, _: index["content"]["dict"]["head"].update(record="eval"), "damaged"),
         (lambda index, _: index["content"]["dict"].pop("classes"), "damaged"),

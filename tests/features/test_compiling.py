@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from imtl_jax.engine import compiling
+from imtl_jax.features import compiling
 from imtl_jax.features.descriptors.describe import calibrate, describe
 
 

@@ -1,0 +1,36 @@
+"""The families by name. A stored model holds their keys, so a key never changes its meaning."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+from imtl_jax.features.family import Family
+from imtl_jax.features.own import own_family
+
+Key = str | Callable[..., Any]  # A built-in family's, or the user's own function.
+
+# Each module has a `FAMILY`, and is imported when it is needed.
+HOMES = {"paper": "paper", "descriptors 1": "descriptors.family"}
+# What users call the families that new models get.
+NAMES = {
+    "auto": ("descriptors 1",),
+    "descriptors": ("descriptors 1",),
+    "paper": ("paper",),
+}
+
+
+def family(key: Key) -> Family:
+    if not isinstance(key, str):
+        return own_family(key)
+    return importlib.import_module(f"{__package__}.{HOMES[key]}").FAMILY
+
+
+def family_keys(features: Any) -> tuple[Key, ...]:
+    """The families that an estimator's `features` asks for, each once."""
+    listed = features if isinstance(features, list | tuple) else [features]
+    if not listed or not all(callable(x) or (isinstance(x, str) and x in NAMES) for x in listed):
+        raise ValueError(
+            f"features must be one of {tuple(NAMES)}, a function (images, layers) -> (n, F), or "
+            f"a list of these, not {features!r}"
+        )
+    return tuple(dict.fromkeys(k for x in listed for k in ([x] if callable(x) else NAMES[x])))
