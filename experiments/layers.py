@@ -9,6 +9,7 @@ import numpy as np
 from absl import flags
 
 import imtl_jax as imtl
+from experiments.harness import data_flags
 from experiments.harness.protocol import Experiment, Method
 from experiments.problems import tasks
 from experiments.problems.tasks import Sample, Setting
@@ -26,9 +27,7 @@ SUBJECTS = flags.DEFINE_integer(
 RANK = flags.DEFINE_integer(
     "rank", 11, "Population layers.", lower_bound=1, flag_values=EXPERIMENT.flags
 )
-SIDE = flags.DEFINE_integer(
-    "side", 64, "Of a simulated image, in pixels.", lower_bound=8, flag_values=EXPERIMENT.flags
-)
+SIDE = data_flags.define_side(EXPERIMENT)
 
 
 class Parts(NamedTuple):
@@ -68,7 +67,7 @@ def main() -> None:
 
 def _setting() -> tuple[Setting, list[str]]:
     if not DATA.value:
-        simulate = functools.partial(imtl.simulate, subjects=SUBJECTS.value, size=SIDE.value)
+        simulate = functools.partial(imtl.simulate, subjects=SUBJECTS.value, size=SIDE())
         setting = Setting("simulation", lambda seed: Sample(*simulate(seed)[:2]))
         return setting, [f"Modality {m}" for m in range(1, 5)]
     name, everyone, modalities, digest = tasks.load_set(Path(DATA.value))

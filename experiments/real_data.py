@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from experiments.harness import methods
+from experiments.harness import data_flags, methods
 from experiments.harness.protocol import Experiment, Results
 from experiments.problems import tasks
 from experiments.problems.tasks import ImageSet, Setting
@@ -22,32 +22,27 @@ EXPERIMENT = Experiment(
     methods=[*methods.TABLE, "imtl_stacked"],
     optional_methods=["dinov2"],
     replications=30,
-    scope=["data_dir", "sets", "studies", "modality"],
+    scope=[*data_flags.SCOPE, "studies", "modality"],
 )
-DATA_DIR = flags.DEFINE_string(
-    "data_dir", tasks.default_data_dir(), "Holds .npz image sets.", flag_values=EXPERIMENT.flags
-)
-SETS = flags.DEFINE_list("sets", [], "Their names; all by default.", flag_values=EXPERIMENT.flags)
+SETS = data_flags.define_sets(EXPERIMENT)
 STUDIES = flags.DEFINE_list("studies", list(_STUDIES), "To run.", flag_values=EXPERIMENT.flags)
 MODALITY = flags.DEFINE_integer(
     "modality", 0, "The one to use alone, from 0.", lower_bound=0, flag_values=EXPERIMENT.flags
 )
-SPLIT = EXPERIMENT.define_numbers(
-    "split", [60, 40, 60], "Training, validation and test subjects.", minimum=2
-)
+SPLIT = data_flags.define_split(EXPERIMENT)
 flags.register_validator(
     STUDIES, lambda names: bool(names) and set(names) <= set(_STUDIES), f"choose from {_STUDIES}"
 )
 flags.register_validator(
     "split",
-    lambda sizes: len(sizes) == 3 and all(size.endswith(tuple("02468")) for size in sizes),
-    "needs three even numbers, as the two classes are drawn equally",
+    lambda sizes: all(size.endswith(tuple("02468")) for size in sizes),
+    "needs even numbers, as the two classes are drawn equally",
     flag_values=EXPERIMENT.flags,
 )
 
 
 def main() -> None:
-    sets = tasks.load_sets(DATA_DIR.value, SETS.value)
+    sets, _ = SETS()
     multimodal = [each for each in sets if len(each.modalities) > 1]
     alone = [_one_modality(each) for each in multimodal if "modality" in STUDIES.value]
     for setting in _settings(sets):
@@ -136,8 +131,7 @@ def _one_modality(image_set: ImageSet) -> ImageSet:
 
 
 def _settings(sets: Sequence[ImageSet]) -> list[Setting]:
-    train, validation, test = SPLIT()
-    return [tasks.resplit(each, (train, validation, test)) for each in sets]
+    return [tasks.resplit(each, SPLIT()) for each in sets]
 
 
 def _run(sets: Sequence[ImageSet], names: Sequence[str]) -> Results:

@@ -1,8 +1,6 @@
 """The paper's Table 1: every method on its simulation, beside the published values."""
 
-from absl import flags
-
-from experiments.harness import methods
+from experiments.harness import data_flags, methods
 from experiments.harness.protocol import Experiment
 from experiments.problems import tasks
 from experiments.reports import plots, published, tables
@@ -19,15 +17,13 @@ EXPERIMENT = Experiment(
 SIZES = EXPERIMENT.define_numbers(
     "sizes", [60, 100], "Subjects in each of the training, validation and test sets.", minimum=10
 )
-SIDE = flags.DEFINE_integer(
-    "side", _PAPER_SIDE, "Of an image, in pixels.", lower_bound=8, flag_values=EXPERIMENT.flags
-)
+SIDE = data_flags.define_side(EXPERIMENT, _PAPER_SIDE)
 
 
 def main() -> None:
-    settings = [tasks.simulated(f"N={n}", n, size=SIDE.value) for n in SIZES()]
+    settings = [tasks.simulated(f"N={n}", n, size=SIDE()) for n in SIZES()]
     results = EXPERIMENT.run(settings, methods.ALL)
-    theirs = published.TABLE_1 if SIDE.value == _PAPER_SIDE else None
+    theirs = published.TABLE_1 if SIDE() == _PAPER_SIDE else None
     EXPERIMENT.publish(
         "Test results: the mean (and standard deviation) over replications.\n\n"
         + tables.by_metric(results, theirs)

@@ -1,16 +1,12 @@
 """The three supervised variants against the two-stage default, at 60 and 300 training images."""
 
-from typing import Any
-
-import numpy as np
-from absl import flags
-
 import imtl_jax as imtl
+from experiments.harness import data_flags
 from experiments.harness.protocol import Experiment, Method, Results
 from experiments.harness.scoring import classifier
 from experiments.problems import tasks
 from experiments.problems.planted import PROBLEMS
-from experiments.problems.tasks import Sample, Setting, Task
+from experiments.problems.tasks import Setting
 from experiments.reports import tables
 
 _TWO_STAGE, _PLANTED_RANK, _HELD_OUT = "two_stage", 2, (40, 60)
@@ -19,18 +15,15 @@ EXPERIMENT = Experiment(
     "supervision",
     methods=[_TWO_STAGE, *PROBLEMS],
     replications=20,
-    scope=("data_dir", "sets", "sizes"),
+    scope=(*data_flags.SCOPE, "sizes"),
 )
-_OWN: dict[str, Any] = {"flag_values": EXPERIMENT.flags}
-_FOLDER = flags.DEFINE_string("data_dir", tasks.default_data_dir(), "Holds .npz sets.", **_OWN)
-_SETS = flags.DEFINE_list("sets", [], "Image sets, or 'planted'; all if empty.", **_OWN)
-_SIDE = flags.DEFINE_integer("side", 48, "Of a planted image.", lower_bound=12, **_OWN)
+_SETS = data_flags.define_sets(EXPERIMENT, generated=["planted"])
+_SIDE = data_flags.define_side(EXPERIMENT, 48, minimum=12)
 _SIZES = EXPERIMENT.define_numbers("sizes", [60, 300], "Training subjects.", minimum=4)
 
 
 def main() -> None:
-    real = [name for name in _SETS.value if name != "planted"]
-    sets = tasks.load_sets(_FOLDER.value, real) if real or not _SETS.value else []
+    sets, generated = _SETS()
     settings, sections = [], ["Test accuracy: the mean ± its standard error over splits."]
     for size in _SIZES():
         for each in sets:
@@ -42,7 +35,7 @@ def main() -> None:
                 sections.append(f"{each.name} is too small for {size} training images.")
     if settings:
         sections.append(_gains(EXPERIMENT.run(settings, _methods(rank=None))))
-    if "planted" in (_SETS.value or ["planted"]):
+    if generated:
         planted = [_planted(variant, _SIZES()[0]) for variant in PROBLEMS]
         sections.append(_gains(EXPERIMENT.run(planted, _methods(_PLANTED_RANK))))
     EXPERIMENT.publish("\n\n".join(sections))
@@ -60,12 +53,8 @@ def _methods(rank: int | None) -> list[Method]:
 
 
 def _planted(variant: str, size: int) -> Setting:
-    def draw(seed: int) -> Task:
-        everyone = Sample(*PROBLEMS[variant](seed, size + sum(_HELD_OUT), _SIDE.value))
-        parts = np.split(np.arange(len(everyone.labels)), [size, size + _HELD_OUT[0]])
-        return Task(*map(everyone.take, parts))
-
-    return Setting(f"{PROBLEMS[variant].__name__.replace('_', ' ')}, {size}", draw)
+    name = f"{PROBLEMS[variant].__name__.replace('_', ' ')}, {size}"
+    return tasks.simulated(name, (size, *_HELD_OUT), PROBLEMS[variant], size=_SIDE())
 
 
 def _gains(results: Results) -> str:

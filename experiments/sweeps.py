@@ -3,7 +3,7 @@
 from absl import flags
 
 import imtl_jax as imtl
-from experiments.harness import methods
+from experiments.harness import data_flags, methods
 from experiments.harness.protocol import Experiment
 from experiments.problems import tasks
 from experiments.reports import plots, tables
@@ -41,13 +41,11 @@ SUBJECTS = flags.DEFINE_integer(
     lower_bound=10,
     flag_values=EXPERIMENT.flags,
 )
-SIDE = flags.DEFINE_integer(
-    "side", 64, "Of an image, in pixels.", lower_bound=8, flag_values=EXPERIMENT.flags
-)
+SIDE = data_flags.define_side(EXPERIMENT)
 
 
 def main() -> None:
-    n, side, hidden = SUBJECTS.value, SIDE.value, imtl.simulate_hidden_signal
+    n, side, hidden = SUBJECTS.value, SIDE(), imtl.simulate_hidden_signal
     sweeps = {
         "Training subjects": {
             size: tasks.simulated(f"N={size}", size, size=side) for size in sorted(SIZES())

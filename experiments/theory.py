@@ -7,7 +7,7 @@ import numpy as np
 from absl import flags
 from scipy.stats import linregress
 
-from experiments.harness import recovery
+from experiments.harness import data_flags, recovery
 from experiments.harness.protocol import Experiment, Method, Results
 from experiments.problems.tasks import Setting
 from experiments.reports import plots, tables
@@ -36,9 +36,7 @@ MODALITIES = EXPERIMENT.define_numbers(
 RANK = flags.DEFINE_integer(
     "rank", 3, "Population layers.", lower_bound=1, flag_values=EXPERIMENT.flags
 )
-SIDE = flags.DEFINE_integer(
-    "side", 16, "Of an image, in pixels.", lower_bound=8, flag_values=EXPERIMENT.flags
-)
+SIDE = data_flags.define_side(EXPERIMENT, 16)
 
 Points = Mapping[int, tuple[int, int]]  # From a value on a sweep's axis to (N, M).
 
@@ -53,7 +51,7 @@ def main() -> None:
     }
     settings = [_setting(*shape) for points in sweeps.values() for shape in points.values()]
     results = EXPERIMENT.run(settings, [Method("imtl", "IMTL", recovery.errors)])
-    floor = recovery.expected_signal_error(np.inf, modalities[0], SIDE.value, RANK.value)
+    floor = recovery.expected_signal_error(np.inf, modalities[0], SIDE(), RANK.value)
     EXPERIMENT.publish(
         "\n\n".join(
             [
@@ -80,7 +78,7 @@ def main() -> None:
 
 def _setting(subjects: int, modalities: int) -> Setting:
     plant = functools.partial(
-        recovery.plant, subjects=subjects, modalities=modalities, side=SIDE.value, rank=RANK.value
+        recovery.plant, subjects=subjects, modalities=modalities, side=SIDE(), rank=RANK.value
     )
     return Setting(f"N={subjects} M={modalities}", plant)
 
@@ -97,7 +95,7 @@ def _table(results: Results, label: str, points: Points) -> str:
             means = [f"{sample.mean():.4f}" if len(sample) else "" for sample in samples]
             rows.append([title, *means, _slope(list(points), samples)])
     expected = [
-        recovery.expected_signal_error(*shape, SIDE.value, RANK.value) for shape in points.values()
+        recovery.expected_signal_error(*shape, SIDE(), RANK.value) for shape in points.values()
     ]
     rows.insert(1, ["*from counting parameters*", *(f"*{value:.4f}*" for value in expected), ""])
     rows.append(["Replications", *(str(len(s)) for s in _samples(results, points, "signal")), ""])

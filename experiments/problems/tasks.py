@@ -1,6 +1,7 @@
 """The data of an experiment: simulated draws, and splits of labelled image sets."""
 
 import hashlib
+import itertools
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,6 +11,8 @@ import numpy as np
 
 import imtl_jax as imtl
 from experiments.problems.splits import balanced_split
+
+Sizes = tuple[int, int, int]  # Training, validation and test subjects.
 
 
 class Sample(NamedTuple):
@@ -50,26 +53,28 @@ class ImageSet(NamedTuple):
 
 
 def simulated(
-    name: str, subjects: int, simulator: Callable[..., Any] | None = None, **options: Any
+    name: str, subjects: int | Sizes, simulator: Callable[..., Any] | None = None, **options: Any
 ) -> Setting:
-    """Cuts training, validation and test sets of `subjects` each from one simulated draw.
+    """Cuts training, validation and test sets, in that order, from one simulated draw.
 
     Args:
         name: Of the setting.
-        subjects: In each of the three sets.
-        simulator: `imtl.simulate` unless given.
+        subjects: In each of the three sets, or one number for all.
+        simulator: From a seed and a count to images, labels and perhaps masks: `imtl.simulate`
+            unless given.
         **options: For the simulator.
     """
+    ends = np.cumsum(np.broadcast_to(subjects, 3)).tolist()
 
     def draw(seed: int) -> Task:
-        images, labels, spots = (simulator or imtl.simulate)(seed, 3 * subjects, **options)
-        everyone = Sample(images, labels, masks=spots)
-        return Task(*(everyone.take(slice(i * subjects, (i + 1) * subjects)) for i in range(3)))
+        images, labels, *masks = (simulator or imtl.simulate)(seed, ends[-1], **options)
+        everyone = Sample(images, labels, None, *masks)
+        return Task(*(everyone.take(slice(*part)) for part in itertools.pairwise([0, *ends])))
 
     return Setting(name, draw)
 
 
-def resplit(image_set: ImageSet, sizes: tuple[int, int, int] = (60, 40, 60)) -> Setting:
+def resplit(image_set: ImageSet, sizes: Sizes = (60, 40, 60)) -> Setting:
     """Draws balanced training, validation and test sets, the last from unseen groups."""
     everyone = image_set.subjects
     groups = np.arange(len(everyone.labels)) if everyone.groups is None else everyone.groups

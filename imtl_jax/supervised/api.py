@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from imtl_jax.core import checks
 from imtl_jax.core.sharding import following
+from imtl_jax.supervised.fitting import Labelled, fit_variant
 from imtl_jax.supervised.model import SupervisedModel, outputs
-from imtl_jax.supervised.variants import VARIANTS, Labelled, SupervisedResult, fit_variant
+from imtl_jax.supervised.variants import VARIANTS, SupervisedResult
 
 
 def fit_supervised(
@@ -59,7 +60,7 @@ def fit_supervised(
         training,
         held_out._replace(images=held_out.images.astype(training.images.dtype)),
         checks.as_scalar("rate", rate, training.images.dtype),
-        variant=variant,
+        variant=VARIANTS[variant],
         classes=int(classes or 0),
     )
     if checks.fails(~result.diverged):
@@ -85,8 +86,8 @@ def predict_supervised(
 
 
 def check_variant(name: str, variant: Any) -> None:
-    if variant not in VARIANTS:
-        raise ValueError(f"{name} must be one of {VARIANTS}, not {variant!r}")
+    if not isinstance(variant, str) or variant not in VARIANTS:
+        raise ValueError(f"{name} must be one of {tuple(VARIANTS)}, not {variant!r}")
 
 
 def _labelled(images: Any, observed: Any, targets: Any, classes: int | None) -> Labelled:

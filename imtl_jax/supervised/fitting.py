@@ -1,0 +1,103 @@
+"""Fits any variant: its start, its loss, and the loop."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from imtl_jax.core.layers import Factors
+from imtl_jax.core.numerics import power
+from imtl_jax.supervised import sdr
+from imtl_jax.supervised.model import SupervisedModel, Units, features, head, map_units, view
+from imtl_jax.supervised.training import train
+from imtl_jax.supervised.variants import SupervisedResult, Variant
+
+_HEAD_RIDGE = 0.02
+_RATES = {"bases": 0.003, "filters": 0.02, "coef": 0.04, "intercept": 0.02}
+
+
+class Labelled(NamedTuple):
+    images: jax.Array  # (N, M, p_1, ..., p_D); or features (N, F), once they can no longer change
+    observed: jax.Array | None
+    targets: jax.Array  # (N,) class numbers or responses
+
+
+@functools.partial(jax.jit, static_argnames=("variant", "classes"))
+def fit_variant(
+    key: jax.Array,
+    bases: Factors,
+    training: Labelled,
+    validation: Labelled,
+    rate: jax.Array,
+    variant: Variant,
+    classes: int,
+) -> SupervisedResult:
+    """`fit_supervised` without its checks."""
+    start_key, batch_key = jax.random.split(key)
+    model, values, error_unit = _start(start_key, variant, bases, training, classes)
+    # A response is learned in units of its spread.
+    response = Units.of(training.targets.astype(values.dtype), jnp.array(True), (0,))
+
+    def measure(model: SupervisedModel, batch: Labelled) -> tuple[jax.Array, jax.Array]:
+        subjects = view(model.bases, batch.images, batch.observed)
+        return features(model, subjects), error_unit * jnp.mean(subjects.residual**2)
+
+    if not variant.learns:  # Only the head moves, so each subject is measured once.
+        training = Labelled(values, None, training.targets)
+        validation = Labelled(measure(model, validation)[0], None, validation.targets)
+
+    def losses(free: dict[str, Any], batch: Labelled) -> tuple[jax.Array, jax.Array | float]:
+        """Of the prediction, and of the reconstruction."""
+        current = model._replace(**free)
+        values, error = measure(current, batch) if variant.learns else (batch.images, 0.0)
+        targets = batch.targets if classes else response.apply(batch.targets)
+        return _prediction_loss(head(current, values), targets, classes), error
+
+    def loss(free: dict[str, Any], batch: Labelled) -> jax.Array:
+        prediction, error = losses(free, batch)
+        return prediction + variant.trade_off * error + _HEAD_RIDGE * jnp.sum(free["coef"] ** 2)
+
+    start = {name: getattr(model, name) for name in (*variant.learns, "coef", "intercept")}
+    rates = {
+        name: jax.tree.map(lambda x, n=name: rate * _rate(n, x), start[name]) for name in start
+    }
+    trained = train(batch_key, start, rates, loss, lambda f: losses(f, validation)[0], training)
+    model = model._replace(**trained.parameters)
+    if not classes:
+        spread = power(response.gain, -1)
+        intercept = model.intercept * spread + response.centre
+        model = model._replace(coef=model.coef * spread[None], intercept=intercept)
+    return SupervisedResult(model, trained.losses, trained.diverged)
+
+
+def _start(
+    key: jax.Array, variant: Variant, bases: Factors, training: Labelled, classes: int
+) -> tuple[SupervisedModel, jax.Array, jax.Array]:
+    """A model that predicts nothing, its features `(N, F)`, and 1 / the given bases' error."""
+    first = view(bases, training.images, training.observed)
+    dtype, units = first.images.dtype, map_units(first)
+    own, filters = variant.start(key, bases, first, sdr.slices(training.targets, classes, dtype))
+    blank = jnp.zeros(max(classes, 1), dtype)
+    model = SupervisedModel(own, filters, units, units, blank, blank)
+    values = features(model, first if own is bases else view(own, *training[:2]))
+    model = model._replace(
+        feature_units=Units.of(values, jnp.array(True), (0,)),
+        coef=jnp.zeros((values.shape[1], len(blank)), dtype),
+    )
+    return model, values, power(jnp.mean(first.residual**2), -1)
+
+
+def _rate(name: str, start: jax.Array) -> jax.Array | float:
+    """Bases move in proportion to their entries, whose size depends on the images'."""
+    return _RATES[name] * (jnp.sqrt(jnp.mean(start**2)) if name == "bases" else 1.0)
+
+
+def _prediction_loss(guess: jax.Array, targets: jax.Array, classes: int) -> jax.Array:
+    """Cross-entropy with the classes weighted equally, or half the squared error."""
+    if not classes:
+        return jnp.mean(optax.l2_loss(guess[:, 0], targets))
+    members = jax.nn.one_hot(targets, classes, dtype=guess.dtype)
+    weights = jnp.sum(members * sdr.slices(targets, classes, guess.dtype), axis=1)
+    return jnp.sum(weights * optax.softmax_cross_entropy(guess, members)) / weights.sum()
