@@ -1,14 +1,19 @@
 """Shares an experiment's replications among jobs on this machine, then reports them all.
 
+Each job gets a GPU or a TPU chip of its own, where the machine has them.
+
 python -m experiments.launch --jobs=4 simulation -- --replications=100
 """
 
 import importlib.util
+import os
 import subprocess
 import sys
 from collections.abc import Sequence
 
 from absl import app, flags
+
+from experiments.harness import accelerators
 
 
 def launch(binary: str, arguments: Sequence[str], jobs: int) -> int:
@@ -17,9 +22,15 @@ def launch(binary: str, arguments: Sequence[str], jobs: int) -> int:
     if not binary.isidentifier() or importlib.util.find_spec(module) is None:
         raise app.UsageError(f"there is no binary {module}")
     command = [sys.executable, "-m", module, *arguments]
+    try:
+        environments = accelerators.share(*accelerators.find(), jobs, os.environ)
+    except ValueError as error:
+        raise app.UsageError(str(error)) from None
     shards = [
-        subprocess.Popen([*command, f"--shard={i}", f"--shards={jobs}"], stdout=subprocess.DEVNULL)
-        for i in range(jobs)
+        subprocess.Popen(
+            [*command, f"--shard={i}", f"--shards={jobs}"], stdout=subprocess.DEVNULL, env=own
+        )
+        for i, own in enumerate(environments)
     ]
     try:
         failures = [i for i, shard in enumerate(shards) if shard.wait()]

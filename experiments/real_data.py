@@ -20,10 +20,11 @@ _SINGLE_MODALITY_METHODS = ("mpca", "hocpd", "summary", "imtl_paper", "imtl")
 EXPERIMENT = Experiment(
     "real_data",
     methods=[*methods.TABLE, "imtl_stacked"],
-    optional_methods=["dinov2"],
+    optional_methods=["dinov2", "imtl_printed"],
     replications=30,
     scope=[*data_flags.SCOPE, "studies", "modality"],
 )
+EXPERIMENT.define_layer_flags()
 SETS = data_flags.define_sets(EXPERIMENT)
 STUDIES = flags.DEFINE_list("studies", list(_STUDIES), "To run.", flag_values=EXPERIMENT.flags)
 MODALITY = flags.DEFINE_integer(
@@ -135,7 +136,7 @@ def _settings(sets: Sequence[ImageSet]) -> list[Setting]:
 
 
 def _run(sets: Sequence[ImageSet], names: Sequence[str]) -> Results:
-    return EXPERIMENT.run(_settings(sets), [methods.BY_NAME[name] for name in names])
+    return EXPERIMENT.run(_settings(sets), methods.ALL, only=names)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ EXPERIMENT = Experiment(
     replications=20,
     scope=(*data_flags.SCOPE, "sizes"),
 )
+EXPERIMENT.define_layer_flags()
 _SETS = data_flags.define_sets(EXPERIMENT, generated=["planted"])
 _SIDE = data_flags.define_side(EXPERIMENT, 48, minimum=12)
 _SIZES = EXPERIMENT.define_numbers("sizes", [60, 300], "Training subjects.", minimum=4)
@@ -47,6 +48,7 @@ def _methods(rank: int | None) -> list[Method]:
             variant or _TWO_STAGE,
             variant or "two-stage",
             lambda seed: imtl.IMTLClassifier(rank, supervision=variant, random_state=seed),
+            layered=True,
         )
 
     return [method(variant) for variant in (None, *PROBLEMS)]

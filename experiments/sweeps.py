@@ -17,6 +17,7 @@ EXPERIMENT = Experiment(
     replications=50,
     scope=["sizes", "densities", "heights"],
 )
+EXPERIMENT.define_layer_flags()
 SIZES = EXPERIMENT.define_numbers(
     "sizes", [20, 40, 100, 200], "Sample sizes; empty skips this sweep.", minimum=10
 )

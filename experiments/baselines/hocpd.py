@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -43,13 +44,17 @@ class StackedIMTL(Rival):
 
     Args:
         random_state: Seeds the decomposition's start.
+        rank: As in `IMTLClassifier`.
+        penalty: Likewise.
     """
 
-    def __init__(self, random_state: int = 0) -> None:
+    def __init__(self, random_state: int = 0, rank: Any = None, penalty: Any = None) -> None:
         self.random_state = random_state
+        self.rank = rank
+        self.penalty = penalty
 
     def _fit(self, X: np.ndarray, y: np.ndarray, X_val: np.ndarray, y_val: np.ndarray) -> None:
-        self.model_ = imtl.IMTLClassifier(features="paper", random_state=self.random_state)
+        self.model_ = imtl.IMTLClassifier(features="paper", **self.get_params())
         self.model_.fit(stack(X), y, X_val=stack(X_val), y_val=y_val)
 
     def _logits(self, X: np.ndarray) -> np.ndarray:

@@ -15,7 +15,8 @@ SIMULATORS = {"hidden_signal": imtl.simulate_hidden_signal, "simulation": imtl.s
 def define_settings(
     experiment: Experiment, default: Sequence[str] = ()
 ) -> Callable[[], list[Setting]]:
-    """Defines the flags that choose the data, and returns a function that reads them."""
+    """Defines the flags that choose the data and the layers, and returns a reader of the data."""
+    experiment.define_layer_flags()
     chosen = data_flags.define_sets(experiment, default, list(SIMULATORS))
     side = data_flags.define_side(experiment, minimum=4)
     split = data_flags.define_split(experiment)

@@ -3,10 +3,10 @@
 A binary is a list of settings, a list of methods and a report:
 
     EXPERIMENT = Experiment("demo", methods=["summary", "imtl"], replications=20)
-    SIDE = flags.DEFINE_integer("side", 64, "Pixels.", flag_values=EXPERIMENT.flags)
+    SIDE = data_flags.define_side(EXPERIMENT)
 
     def main() -> None:
-        settings = [tasks.simulated("N=60", 60, size=SIDE.value)]
+        settings = [tasks.simulated("N=60", 60, size=SIDE())]
         results = EXPERIMENT.run(settings, methods.ALL)
         EXPERIMENT.publish(tables.by_metric(results))
 
@@ -40,7 +40,8 @@ class Method(NamedTuple):
 
     name: str  # As written in --methods.
     title: str  # As printed.
-    run: Callable[[Any, int], Mapping[str, float]]  # From a setting's draw and a seed to metrics.
+    run: Callable[..., Mapping[str, float]]  # From a setting's draw and a seed to metrics.
+    layered: bool = False  # Whether `run` takes `rank=` and `penalty=`, when the flags give them.
 
 
 class Results(NamedTuple):
@@ -81,6 +82,8 @@ class Experiment:
         self.name = name
         self.flags = flags.FlagValues()
         self._scope = {*_SCOPE, *scope}
+        self._layer_flags: dict[str, Callable[[], list[Any]]] = {}
+        self._failure: Exception | None = None  # What a method raised.
         known = [*methods, *optional_methods]
         own: dict[str, Any] = {"flag_values": self.flags}
         flags.DEFINE_integer("replications", replications, "In each setting.", lower_bound=1, **own)
@@ -124,13 +127,24 @@ class Experiment:
         flags.register_validator(flag, valid, f"needs {noun} of at least {minimum}")
         return lambda: [kind(word) for word in flag.value]
 
+    def define_layer_flags(self) -> None:
+        """Defines --rank and --penalty, for the methods that are `layered`."""
+        hint = "of the IMTL methods: one value, or candidates. Their own default if empty."
+        self._layer_flags = {
+            "rank": self.define_numbers("rank", [], f"The rank {hint}", minimum=1),
+            "penalty": self.define_numbers("penalty", [], f"λ {hint}", minimum=0, kind=float),
+        }
+
     def parse(self, *arguments: str) -> None:
         """Sets the flags without a command line. Those not named return to their defaults."""
         self.flags.unparse_flags()
         self.flags([self.name, *arguments])
 
     def launch(self, main: Callable[[], None]) -> None:
-        """Parses the command line, runs `main`, and turns bad input into a one-line error."""
+        """Parses the command line, runs `main`, and turns bad input into a one-line error.
+
+        A method's failure keeps its traceback.
+        """
 
         def checked_main(argv: list[str]) -> None:
             if len(argv) > 1:
@@ -140,6 +154,8 @@ class Experiment:
             try:
                 main()
             except (ValueError, OSError, ImportError) as error:
+                if error is self._failure:
+                    raise
                 sys.exit(f"error: {error}")
             except KeyboardInterrupt:
                 sys.exit("stopped; the same command resumes")
@@ -149,11 +165,22 @@ class Experiment:
             flags.FLAGS.register_flag_by_module(sys.argv[0], self.flags[name])  # For --help.
         app.run(checked_main)
 
-    def run(self, settings: Sequence[Setting], methods: Sequence[Method]) -> Results:
-        """Runs those of `methods` that --methods names, in each setting, where not yet done."""
+    def run(
+        self,
+        settings: Sequence[Setting],
+        methods: Sequence[Method],
+        only: Collection[str] | None = None,
+    ) -> Results:
+        """Runs the methods that --methods names, in each setting, where not yet done.
+
+        Args:
+            settings: The conditions.
+            methods: Every method that --methods may name.
+            only: The names that take part in this run, if not all do.
+        """
         if not settings:
             raise ValueError("the flags leave no setting to run")
-        methods = [m for m in methods if m.name in map(str.lower, self.flags.methods)]
+        methods = [m for m in self._chosen(methods) if only is None or m.name in only]
         settings = list({setting.name: setting for setting in settings}.values())
         done = self._gather(settings)
         share = range(self.flags.shard, self.flags.replications, self.flags.shards)
@@ -187,9 +214,33 @@ class Experiment:
         self.output_dir.mkdir(parents=True, exist_ok=True)
         (self.output_dir / "table.md").write_text(markdown + "\n", encoding="utf-8")
 
+    def _chosen(self, methods: Sequence[Method]) -> list[Method]:
+        names, registered = [n.lower() for n in self.flags.methods], [m.name for m in methods]
+        if unknown := [name for name in names if name not in registered]:
+            raise ValueError(
+                f"the method {unknown[0]!r} is not registered: {self.name} was given only "
+                f"{', '.join(registered)}"
+            )
+        if (options := self._layer_options()) and not any(m.layered for m in methods):
+            raise ValueError(f"no method of {self.name} takes --{next(iter(options))}")
+        return [method for method in methods if method.name in names]
+
+    def _layer_options(self) -> dict[str, Any]:
+        given = {name: read() for name, read in self._layer_flags.items()}
+        return {name: each if len(each) > 1 else each[0] for name, each in given.items() if each}
+
     def _measure(self, setting: Setting, method: Method, replication: int, data: Any) -> Record:
+        options, seed = (
+            self._layer_options() if method.layered else {},
+            self.flags.seed + replication,
+        )
         start = time.perf_counter()
-        metrics = method.run(data, self.flags.seed + replication)
+        try:
+            metrics = method.run(data, seed, **options)
+        except Exception as error:
+            error.add_note(f"in the method {method.name}, on {setting.name}, with the seed {seed}")
+            self._failure = error
+            raise
         return Record(
             setting.name,
             method.name,
@@ -203,8 +254,9 @@ class Experiment:
 
     def _fixed_flags(self) -> dict[str, Any]:
         values = self.flags.flag_values_dict()
-        fixed = {name: value for name, value in values.items() if name not in self._scope}
-        return json.loads(json.dumps({"binary": self.name, **fixed}))
+        skipped = {*self._scope, *self._layer_flags}
+        fixed = {name: value for name, value in values.items() if name not in skipped}
+        return json.loads(json.dumps({"binary": self.name, **fixed, **self._layer_options()}))
 
     def _gather(self, settings: Sequence[Setting]) -> dict[tuple[str, str, int], Record]:
         """Returns the earlier records, after copying in those of --merge."""

@@ -16,6 +16,8 @@ def classifier(
     title: str,
     build: Callable[[int], Any],
     extra: Callable[[Any, Task], Mapping[str, float]] | None = None,
+    *,
+    layered: bool = False,
 ) -> Method:
     """Makes a method of an estimator.
 
@@ -24,14 +26,16 @@ def classifier(
         title: As printed.
         build: From a seed to an unfitted estimator with `fit(X, y, X_val=, y_val=)`.
         extra: From the fitted estimator and the task to further metrics.
+        layered: Whether --rank and --penalty set the estimator's options of those names.
     """
 
-    def run(task: Task, seed: int) -> dict[str, float]:
-        model = fit(build(seed), task)
+    def run(task: Task, seed: int, **options: Any) -> dict[str, float]:
+        model = build(seed)
+        model = fit(model.set_params(**options) if options else model, task)
         metrics = score(task.test.labels, model.predict_proba(task.test.images)[:, 1])
         return {**metrics, **(extra(model, task) if extra else {})}
 
-    return Method(name, title, run)
+    return Method(name, title, run, layered)
 
 
 def fit(model: Any, task: Task) -> Any:

@@ -9,14 +9,23 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.harness import methods
 from experiments.harness.protocol import Results
 from experiments.reports import tables
 
 PAPER_METRICS = ("accuracy", "sensitivity", "specificity")
-_COLOURS = dict(
-    zip(methods.BY_NAME, ("C7", "C5", "C8", "C9", "C1", "C2", "C6", "C4", "C0", "C3"), strict=True)
-)
+_COLOURS = {
+    "vpl": "C7",
+    "tr": "C5",
+    "mpca": "C8",
+    "hocpd": "C9",
+    "cnn": "C1",
+    "summary": "C2",
+    "dinov2": "C6",
+    "imtl_stacked": "C4",
+    "imtl_printed": "navy",
+    "imtl_paper": "C0",
+    "imtl": "C3",
+}
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -100,7 +109,8 @@ def curves(path: Path, results: Results, sweeps: Mapping[str, Mapping[float, str
             for metric, axes in zip(PAPER_METRICS, row, strict=True):
                 for method in results.methods:
                     samples = [results.values(s, method.name, metric) for s in points.values()]
-                    errorbar(axes, list(points), samples, method.title, _COLOURS[method.name])
+                    colour = _COLOURS.get(method.name, "black")
+                    errorbar(axes, list(points), samples, method.title, colour)
                 axes.set(xlabel=label, title=tables.METRICS[metric])
                 log_ticks(axes, list(points))
         legend = grid[0, 0].get_legend_handles_labels()
