@@ -5,6 +5,7 @@ Each job gets a GPU or a TPU chip of its own, where the machine has them.
 python -m experiments.launch --jobs=4 simulation -- --replications=100
 """
 
+import contextlib
 import importlib.util
 import os
 import subprocess
@@ -16,12 +17,18 @@ from absl import app, flags
 from experiments.harness import accelerators
 
 
+def module_of(binary: str) -> str:
+    """`binary` is the name of one of these experiments, or the dotted path of a user's own."""
+    module = binary if "." in binary else f"experiments.{binary}"
+    with contextlib.suppress(ModuleNotFoundError):
+        if all(map(str.isidentifier, module.split("."))) and importlib.util.find_spec(module):
+            return module
+    raise app.UsageError(f"there is no binary {module}")
+
+
 def launch(binary: str, arguments: Sequence[str], jobs: int) -> int:
     """Runs the shards side by side, and the report if all succeed. Returns the exit status."""
-    module = f"experiments.{binary}"
-    if not binary.isidentifier() or importlib.util.find_spec(module) is None:
-        raise app.UsageError(f"there is no binary {module}")
-    command = [sys.executable, "-m", module, *arguments]
+    command = [sys.executable, "-m", module_of(binary), *arguments]
     try:
         environments = accelerators.share(*accelerators.find(), jobs, os.environ)
     except ValueError as error:

@@ -38,7 +38,7 @@ class Supervision(NamedTuple):
         if not self.share:
             return two_stage
         own = placement.map(
-            function, batch_size(placement, "descriptors"), "filtering", self.model, *rows
+            function, batch_size(placement, ()), "filtering", self.model, *rows
         )
         if not (finite := np.isfinite(own).reshape(len(own), -1).all(axis=1)).all():
             raise ValueError(f"subject {finite.argmin()} has pixels so large that filters overflow")
@@ -53,10 +53,14 @@ def supervise(
     two_stage: np.ndarray,
     placement: Placement,
     validation: Placement | None,
+    *,
+    penalty: float = 1.0,
+    individual: bool = True,
 ) -> tuple[Supervision, Score]:
     """Trains a variant, and gives it the least share that does well on the held-out subjects.
 
     Those are the validation set, or else the first fold; `two_stage` holds the outputs for them.
+    `penalty` and `individual` are those that `bases` were fitted with.
     """
     if validation is not None and problem.validation is not None:
         train, stop = np.arange(len(problem.targets)), np.arange(len(two_stage))
@@ -88,6 +92,8 @@ def supervise(
         classes=problem.classes or None,
         observed=observed,
         observed_val=observed_val,
+        penalty=penalty,
+        individual=individual,
     )
     model = fetch(result.model)
     held_out = Placement(Images(images_val, observed_val), None, None, False)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
 from imtl_jax.core import checks
@@ -27,6 +28,11 @@ def fit_supervised(
     classes: int | None,
     observed: ArrayLike | None = None,
     observed_val: ArrayLike | None = None,
+    penalty: ArrayLike = 1.0,
+    individual: bool = True,
+    trade_off: ArrayLike | None = None,
+    steps: int = 60,
+    optimiser: optax.GradientTransformation | None = None,
     rate: ArrayLike = 1.0,
 ) -> SupervisedResult:
     """Trains a response-aware variant from unsupervised bases. Pure: it works under `jit`.
@@ -44,24 +50,44 @@ def fit_supervised(
         classes: How many classes there are; None for a response.
         observed: As in `fit`.
         observed_val: The same for the validation images.
-        rate: Multiplies every learning rate.
+        penalty: As in `fit`. Only "joint" encodes individual layers, and so reads it.
+        individual: As in `fit`. False makes "joint" a supervised CP decomposition.
+        trade_off: The weight of the decomposition's objective beside the prediction loss, in units
+            of the squared error that `bases` leave: 10 for "joint", 0 for "hierarchical". "sdr"
+            trains no bases, and takes none.
+        steps: The most batches to train on.
+        optimiser: Any of optax's, in place of Adam with a small rate for each part. Its parameters
+            are a dict of "coef", "intercept" and whichever of "bases" and "filters" are learned.
+            Each new object compiles anew.
+        rate: Multiplies every update.
     """
     check_variant("variant", variant)
     if classes is not None and checks.check_count("classes", classes) < 2:
         raise ValueError("classes must be at least 2, or None for a response")
+    chosen = VARIANTS[variant]
+    if trade_off is not None and "bases" not in chosen.learns:
+        raise ValueError(f"the {variant} variant trains no bases, so it takes no trade_off")
+    if not isinstance(optimiser, optax.GradientTransformation | None):
+        raise ValueError(f"optimiser must be like optax.adam(0.01), not {optimiser!r}")
     training = _labelled(images, observed, targets, classes)
     held_out = _labelled(validation[0], observed_val, validation[1], classes)
     checks.as_bases(bases, held_out.images)
+    dtype = training.images.dtype
+    penalty = checks.as_scalar("penalty", penalty, dtype)
     result = following(
         training.images,
         fit_variant,
         key,
         checks.as_bases(bases, training.images),
         training,
-        held_out._replace(images=held_out.images.astype(training.images.dtype)),
-        checks.as_scalar("rate", rate, training.images.dtype),
-        variant=VARIANTS[variant],
+        held_out._replace(images=held_out.images.astype(dtype)),
+        penalty if individual and chosen.individual else None,
+        checks.as_scalar("trade_off", chosen.trade_off if trade_off is None else trade_off, dtype),
+        checks.as_scalar("rate", rate, dtype),
+        variant=chosen,
         classes=int(classes or 0),
+        steps=checks.check_count("steps", steps),
+        optimiser=optimiser,
     )
     if checks.fails(~result.diverged):
         if not np.isfinite(result.losses[0]):

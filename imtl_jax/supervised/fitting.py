@@ -10,7 +10,15 @@ import optax
 from imtl_jax.core.layers import Factors
 from imtl_jax.core.numerics import power
 from imtl_jax.supervised import sdr
-from imtl_jax.supervised.model import SupervisedModel, Units, features, head, map_units, view
+from imtl_jax.supervised.model import (
+    SupervisedModel,
+    Units,
+    features,
+    head,
+    map_units,
+    reconstruction_loss,
+    view,
+)
 from imtl_jax.supervised.training import train
 from imtl_jax.supervised.variants import SupervisedResult, Variant
 
@@ -24,25 +32,31 @@ class Labelled(NamedTuple):
     targets: jax.Array  # (N,) class numbers or responses
 
 
-@functools.partial(jax.jit, static_argnames=("variant", "classes"))
+@functools.partial(jax.jit, static_argnames=("variant", "classes", "steps", "optimiser"))
 def fit_variant(
     key: jax.Array,
     bases: Factors,
     training: Labelled,
     validation: Labelled,
+    penalty: jax.Array | None,
+    trade_off: jax.Array,
     rate: jax.Array,
+    *,
     variant: Variant,
     classes: int,
+    steps: int,
+    optimiser: optax.GradientTransformation | None,
 ) -> SupervisedResult:
     """`fit_supervised` without its checks."""
     start_key, batch_key = jax.random.split(key)
-    model, values, error_unit = _start(start_key, variant, bases, training, classes)
+    model, values, error_unit = _start(start_key, variant, bases, penalty, training, classes)
     # A response is learned in units of its spread.
     response = Units.of(training.targets.astype(values.dtype), jnp.array(True), (0,))
 
     def measure(model: SupervisedModel, batch: Labelled) -> tuple[jax.Array, jax.Array]:
-        subjects = view(model.bases, batch.images, batch.observed)
-        return features(model, subjects), error_unit * jnp.mean(subjects.residual**2)
+        subjects = view(model.bases, batch.images, batch.observed, penalty)
+        error = reconstruction_loss(subjects, batch.observed, penalty)
+        return features(model, subjects), error_unit * error
 
     if not variant.learns:  # Only the head moves, so each subject is measured once.
         training = Labelled(values, None, training.targets)
@@ -57,13 +71,15 @@ def fit_variant(
 
     def loss(free: dict[str, Any], batch: Labelled) -> jax.Array:
         prediction, error = losses(free, batch)
-        return prediction + variant.trade_off * error + _HEAD_RIDGE * jnp.sum(free["coef"] ** 2)
+        return prediction + trade_off * error + _HEAD_RIDGE * jnp.sum(free["coef"] ** 2)
 
     start = {name: getattr(model, name) for name in (*variant.learns, "coef", "intercept")}
-    rates = {
-        name: jax.tree.map(lambda x, n=name: rate * _rate(n, x), start[name]) for name in start
-    }
-    trained = train(batch_key, start, rates, loss, lambda f: losses(f, validation)[0], training)
+    optimiser = optax.chain(
+        _gentle_adam(start) if optimiser is None else optimiser, optax.scale(rate)
+    )
+    trained = train(
+        batch_key, start, optimiser, steps, loss, lambda f: losses(f, validation)[0], training
+    )
     model = model._replace(**trained.parameters)
     if not classes:
         spread = power(response.gain, -1)
@@ -73,15 +89,21 @@ def fit_variant(
 
 
 def _start(
-    key: jax.Array, variant: Variant, bases: Factors, training: Labelled, classes: int
+    key: jax.Array,
+    variant: Variant,
+    bases: Factors,
+    penalty: jax.Array | None,
+    training: Labelled,
+    classes: int,
 ) -> tuple[SupervisedModel, jax.Array, jax.Array]:
     """A model that predicts nothing, its features `(N, F)`, and 1 / the given bases' error."""
     first = view(bases, training.images, training.observed)
     dtype, units = first.images.dtype, map_units(first)
     own, filters = variant.start(key, bases, first, sdr.slices(training.targets, classes, dtype))
     blank = jnp.zeros(max(classes, 1), dtype)
-    model = SupervisedModel(own, filters, units, units, blank, blank)
-    values = features(model, first if own is bases else view(own, *training[:2]))
+    model = SupervisedModel(own, filters, units, units, blank, blank, penalty)
+    same = own is bases and penalty is None
+    values = features(model, first if same else view(own, *training[:2], penalty))
     model = model._replace(
         feature_units=Units.of(values, jnp.array(True), (0,)),
         coef=jnp.zeros((values.shape[1], len(blank)), dtype),
@@ -89,9 +111,16 @@ def _start(
     return model, values, power(jnp.mean(first.residual**2), -1)
 
 
-def _rate(name: str, start: jax.Array) -> jax.Array | float:
-    """Bases move in proportion to their entries, whose size depends on the images'."""
-    return _RATES[name] * (jnp.sqrt(jnp.mean(start**2)) if name == "bases" else 1.0)
+def _gentle_adam(start: dict[str, Any]) -> optax.GradientTransformation:
+    """No entry moves by much more than its rate in a step, so few steps stay near the start."""
+
+    def rate(name: str, array: jax.Array) -> jax.Array | float:
+        # Bases move in proportion to their entries, whose size depends on the images'.
+        return _RATES[name] * (jnp.sqrt(jnp.mean(array**2)) if name == "bases" else 1.0)
+
+    rates = {name: jax.tree.map(functools.partial(rate, name), start[name]) for name in start}
+    descend = optax.stateless(lambda moves, _: jax.tree.map(lambda r, m: -r * m, rates, moves))
+    return optax.chain(optax.scale_by_adam(b1=0.8, b2=0.99), descend)
 
 
 def _prediction_loss(guess: jax.Array, targets: jax.Array, classes: int) -> jax.Array:

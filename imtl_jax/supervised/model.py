@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from imtl_jax.core.encoding import encode_subjects
-from imtl_jax.core.layers import Factors, population
+from imtl_jax.core.layers import Factors, Layers, individual_energy, population, reconstruct
 from imtl_jax.core.numerics import einsum, epsilon, power
-from imtl_jax.core.subjects import spread
+from imtl_jax.core.objective import overlap
+from imtl_jax.core.subjects import prepare, spread
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 
-_ENCODING_STEPS = 20  # Two suffice unless pixels are missing.
+# The tolerance and the most steps. Stored models were trained with these.
+_WEIGHTS_ALONE = 0.0, 20  # Two steps suffice unless pixels are missing.
+_WHOLE = 1e-5, 300  # The size of an individual layer settles long before its place does.
 
 
 class Units(NamedTuple):
@@ -44,25 +47,41 @@ class SupervisedModel(NamedTuple):
     feature_units: Units  # (1, F)
     coef: jax.Array  # (F, K)
     intercept: jax.Array  # (K,)
+    penalty: jax.Array | None = None  # () λ of the encoding; None if it has no individual layers
 
 
 class View(NamedTuple):
     """Subjects as some bases see them."""
 
-    weights: jax.Array  # (N, R)
+    layers: Layers
     residual: jax.Array  # (N, M, p_1, ..., p_D), zero where unobserved
     images: jax.Array  # likewise
     seen: jax.Array  # booleans that broadcast against them
 
 
-def view(bases: Factors, images: jax.Array, observed: jax.Array | None) -> View:
-    """Encodes the weights alone: a subject's own layer stays in the residual, for the filters."""
-    zero = jnp.zeros((), images.dtype)
-    steps = np.int32(_ENCODING_STEPS)
-    layers = encode_subjects(bases, images, observed, zero, zero, steps, individual=False)
+def view(
+    bases: Factors, images: jax.Array, observed: jax.Array | None, penalty: jax.Array | None = None
+) -> View:
+    """With no `penalty`, encodes the weights alone: a subject's own layer stays in the residual."""
+    whole = penalty is not None
+    tol, steps = _WHOLE if whole else _WEIGHTS_ALONE
+    scalars = (jnp.asarray(x, images.dtype) for x in (0 if penalty is None else penalty, tol))
+    layers = encode_subjects(bases, images, observed, *scalars, np.int32(steps), individual=whole)
     seen = spread(jnp.ones((), bool) if observed is None else observed, images)
     images = jnp.where(seen, images, 0)
-    return View(layers.weights, jnp.where(seen, images - population(layers), 0), images, seen)
+    fitted = reconstruct(layers) if whole else population(layers)
+    return View(layers, jnp.where(seen, images - fitted, 0), images, seen)
+
+
+def reconstruction_loss(
+    subjects: View, observed: jax.Array | None, penalty: jax.Array | None
+) -> jax.Array:
+    """The decomposition's objective at the subjects' layers, over the count of pixels."""
+    error = jnp.mean(subjects.residual**2)
+    if penalty is None:
+        return error
+    present = prepare(subjects.images, observed).present
+    return error + penalty * overlap(subjects.layers, present) / float(subjects.images.size)
 
 
 def map_units(subjects: View) -> Units:
@@ -80,13 +99,16 @@ def maps(units: Units, subjects: View) -> jax.Array:  # (N, 2M, p_1, ..., p_D)
 
 
 def features(model: SupervisedModel, subjects: View) -> jax.Array:  # (N, F)
-    """The layers' weights, the filters' pooled responses, or both."""
+    """The layers' weights with any individual layer's size, the filters' responses, or both."""
+    own = [subjects.layers.weights]
+    if model.penalty is not None:
+        own.append(power(individual_energy(subjects.layers.individual), 0.5)[:, None])
     if model.filters is None:
-        return subjects.weights
+        return jnp.concatenate(own, axis=1)
     pooled = model.filters.pool(maps(model.map_units, subjects), subjects.seen)
     if isinstance(model.filters, SeparableFilters):  # The layers act through the residual alone.
         return pooled
-    return jnp.concatenate([subjects.weights, pooled], axis=1)
+    return jnp.concatenate([*own, pooled], axis=1)
 
 
 def head(model: SupervisedModel, features: jax.Array) -> jax.Array:  # (N, K)
@@ -98,7 +120,7 @@ def head(model: SupervisedModel, features: jax.Array) -> jax.Array:  # (N, K)
 @jax.jit
 def outputs(model: SupervisedModel, images: jax.Array, observed: jax.Array | None) -> jax.Array:
     """Logits or responses `(N, K)`."""
-    return head(model, features(model, view(model.bases, images, observed)))
+    return head(model, features(model, view(model.bases, images, observed, model.penalty)))
 
 
 @jax.jit
@@ -109,6 +131,6 @@ def pixel_evidence(
 
     Each pixel's gradient times its distance from the modality's mean.
     """
-    subjects = view(model.bases, images, observed)
-    gradient = jax.grad(lambda x: (outputs(model, x, observed) * directions).sum())(subjects.images)
-    return (gradient * (subjects.images - model.map_units.centre[:, images.shape[1] :])).sum(axis=1)
+    images = prepare(images, observed).images
+    gradient = jax.grad(lambda x: (outputs(model, x, observed) * directions).sum())(images)
+    return (gradient * (images - model.map_units.centre[:, images.shape[1] :])).sum(axis=1)

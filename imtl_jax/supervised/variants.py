@@ -23,7 +23,8 @@ class Variant(NamedTuple):
     # From a key, the unsupervised bases, the subjects as those see them, and their slices (N, H).
     start: Callable[[jax.Array, Factors, View, jax.Array], Start]
     learns: tuple[str, ...]  # The model's fields that training moves, besides the head.
-    trade_off: float  # The weight of the relative reconstruction loss.
+    trade_off: float  # The default weight of the relative reconstruction loss.
+    individual: bool = False  # Whether to encode the individual layer, or leave it for the filters.
 
 
 class SupervisedResult(NamedTuple):
@@ -71,7 +72,7 @@ def _blob_filters(key: jax.Array, bases: Factors, first: View, shares: jax.Array
 
 
 VARIANTS = {
-    "joint": Variant(_spare_layers, learns=("bases",), trade_off=10.0),
+    "joint": Variant(_spare_layers, learns=("bases",), trade_off=10.0, individual=True),
     "sdr": Variant(_sliced_directions, learns=(), trade_off=0.0),
     "hierarchical": Variant(_blob_filters, learns=("bases", "filters"), trade_off=0.0),
 }

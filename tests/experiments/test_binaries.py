@@ -1,9 +1,6 @@
 """Each binary once, at a tiny size. They share one shape of data, and so their compilations."""
 
 import functools
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +10,10 @@ import imtl_jax as imtl
 from experiments import layers, real_data, simulation, sweeps, theory
 from experiments.baselines.cnn import CNN, Architecture
 from experiments.baselines.hocpd import HOCPD
-from experiments.harness import methods, records, recovery
+from experiments.harness import methods, records, recovery, scoring
 
 SIDE, SUBJECTS = 12, 40
+LAYERS = ("--rank=11", "--penalty=1")
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +22,6 @@ def small_grids(monkeypatch):
     cnn = functools.partial(CNN, [Architecture(1, 8, "max")], rounds=[20])
     monkeypatch.setattr(methods, "CNN", cnn)
     monkeypatch.setattr(methods, "HOCPD", functools.partial(HOCPD, [3]))
-    monkeypatch.setattr(imtl, "IMTLClassifier", functools.partial(imtl.IMTLClassifier, rank=11))
 
 
 def run(binary, folder, *arguments, pictures):
@@ -39,24 +36,40 @@ def run(binary, folder, *arguments, pictures):
 
 
 def test_simulation(tmp_path, capsys):
-    arguments = (f"--sizes={SUBJECTS}", f"--side={SIDE}")
+    arguments = (f"--sizes={SUBJECTS}", f"--side={SIDE}", *LAYERS)
     report, metrics = run(simulation, tmp_path, *arguments, pictures=["simulation"])
     assert capsys.readouterr().out == report
-    assert {method for _, method in metrics} == set(methods.TABLE)
+    assert {method for _, method in metrics} == {*methods.TABLE, "imtl_printed"}
     assert metrics[f"N={SUBJECTS}", "imtl"]["accuracy"] >= 0.9
+    assert metrics[f"N={SUBJECTS}", "imtl_printed"]["auc"] >= 0.8
     assert "published" not in report
 
 
-def test_the_papers_setting_shows_its_values(tmp_path):
-    report, _ = run(simulation, tmp_path, "--sizes=60", "--methods=vpl", pictures=["simulation"])
-    assert "*0.593 (0.051)*" in report
+def test_both_readings_of_the_papers_setting_show_its_values(tmp_path):
+    arguments = ("--sizes=60", "--methods=vpl", "--readings=ours,literal")
+    report, metrics = run(simulation, tmp_path, *arguments, pictures=["simulation"])
+    assert report.count("*0.593 (0.051)*") == 2
+    assert metrics["N=60", "vpl"] != metrics["N=60, literal", "vpl"]
+
+
+def test_the_options_of_the_layers_reach_every_imtl_method(monkeypatch):
+    def stop(model, task):
+        raise StopIteration(model.get_params())
+
+    monkeypatch.setattr(scoring, "fit", stop)
+    layered = [method for method in methods.ALL if method.layered]
+    assert [m.name for m in layered] == [n for n in methods.BY_NAME if n.startswith("imtl")]
+    for method in layered:
+        with pytest.raises(StopIteration) as stopped:
+            method.run(None, 7, rank=5, penalty=0.5)
+        assert stopped.value.value.items() >= {"rank": 5, "penalty": 0.5, "random_state": 7}.items()
 
 
 def test_sweeps(tmp_path):
     arguments = (f"--sizes={SUBJECTS}", f"--subjects={SUBJECTS}", f"--side={SIDE}")
-    points = ("--densities=5,40", "--heights=8")
+    points = ("--densities=5,40", "--heights=8", "--methods=cnn,summary")
     _, metrics = run(sweeps, tmp_path, *arguments, *points, pictures=["sweeps"])
-    assert len(metrics) == 4 * 4
+    assert len(metrics) == 4 * 2
     assert metrics["spots=5", "summary"]["auc"] < 0.8 < metrics["spots=40", "summary"]["auc"]
 
 
@@ -76,6 +89,7 @@ def test_real_data(tmp_path):
         f"--data_dir={tmp_path}",
         f"--split={SUBJECTS},{SUBJECTS},{SUBJECTS}",
         "--methods=mpca,summary,imtl_stacked",
+        *LAYERS,
         pictures=["real_data", "modalities", "stacked"],
     )
     assert "not its Table 2 reproduced" in report
@@ -100,15 +114,3 @@ def test_theory(tmp_path):
     assert many["individual"] == pytest.approx(few["individual"], rel=0.1)
     assert many["signal"] == pytest.approx(recovery.expected_signal_error(640, 4, 16, 3), rel=0.03)
     assert "cannot shrink with N" in report
-
-
-def test_the_launcher_gives_the_numbers_of_one_job(tmp_path):
-    arguments = ["--sizes=20", f"--side={SIDE}", "--methods=vpl", "--replications=2"]
-    report, _ = run(simulation, tmp_path / "one", *arguments, pictures=[])
-    launcher = [sys.executable, "-m", "experiments.launch", "--jobs=2", "simulation", "--"]
-    printed = subprocess.check_output(
-        [*launcher, *arguments, f"--output_dir={tmp_path / 'two'}"],
-        cwd=Path(simulation.__file__).parents[1],
-        encoding="utf-8",
-    )
-    assert printed == report

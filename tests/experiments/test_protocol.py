@@ -92,6 +92,28 @@ def test_asking_for_records_that_are_not_there_fails(tmp_path, argument):
         Toy().run(tmp_path, argument)
 
 
+def test_rank_and_penalty_reach_only_the_methods_that_take_them(tmp_path):
+    experiment, given = Experiment("toy", methods=["ours", "rival"], replications=1), []
+    experiment.define_layer_flags()
+
+    def measure(data, seed, **options):
+        given.append(options)
+        return {}
+
+    def run(folder, *arguments, layered=True):
+        experiment.parse(f"--output_dir={tmp_path / folder}", *arguments)
+        methods = [Method("ours", "", measure, layered), Method("rival", "", measure)]
+        return experiment.run([Setting("x", int)], methods)
+
+    assert run("plain").records[0].flags == {"binary": "toy", "seed": 0}
+    run("chosen", "--rank=3,12", "--penalty=0.5")
+    assert given == [{}, {}, {"rank": [3, 12], "penalty": 0.5}, {}]
+    with pytest.raises(ValueError, match="rank=None, not 3"):
+        run("plain", "--rank=3")
+    with pytest.raises(ValueError, match="no method of toy takes --rank"):
+        run("none", "--rank=3", layered=False)
+
+
 def test_a_record_is_strict_json_with_flags_and_versions(tmp_path):
     Toy().run(tmp_path, "--replications=1", "--methods=a")
     (path,) = tmp_path.rglob("*.json")

@@ -13,8 +13,10 @@ def arrays():
     }
 
 
-def test_a_simulated_task_is_three_parts_of_one_draw():
-    task, draw = tasks.simulated("s", 10, size=8).draw(3), imtl.simulate(3, 30, size=8)
+@pytest.mark.parametrize(("subjects", "sizes"), [(10, [10, 10, 10]), ((14, 6, 10), [14, 6, 10])])
+def test_a_simulated_task_is_three_parts_of_one_draw(subjects, sizes):
+    task, draw = tasks.simulated("s", subjects, size=8).draw(3), imtl.simulate(3, 30, size=8)
+    assert [len(part.labels) for part in task] == sizes
     for got, expected in [("images", draw.images), ("labels", draw.labels), ("masks", draw.spots)]:
         np.testing.assert_array_equal(np.concatenate([getattr(p, got) for p in task]), expected)
 
