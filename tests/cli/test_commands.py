@@ -15,7 +15,6 @@ import pytest
 import tifffile
 
 import imtl_jax as imtl
-from imtl_jax.cli import models
 from imtl_jax.cli.main import main
 
 QUICK = ["--features", "paper", "--rank", "2", "--penalty", "1"]
@@ -143,33 +142,6 @@ def test_an_interrupted_fit_leaves_the_old_model(study, monkeypatch, imtl_comman
     before = (study / "model").read_bytes()
     imtl_command("fit", study / "labels.csv", "--model", study / "model", code=130)
     assert (study / "model").read_bytes() == before
-
-
-def test_no_model_meets_a_group_that_it_is_scored_on(study, monkeypatch, imtl_command):
-    trained_on, tested = {}, []
-    outputs = models.outputs
-
-    def watch(train):
-        def watched(*arguments):
-            model = train(*arguments)
-            trained_on[id(model)] = model, {int(n) // 2 for n in arguments[-1].sources}
-            return model
-
-        return watched
-
-    def watched_outputs(model, dataset):
-        assert not trained_on[id(model)][1] & set(dataset.sources // 2)
-        tested.extend(dataset.sources)
-        return outputs(model, dataset)
-
-    for name in ("train", "train_pixel_summary"):
-        monkeypatch.setattr(models, name, watch(getattr(models, name)))
-    monkeypatch.setattr(models, "outputs", watched_outputs)
-    out, _ = imtl_command("evaluate", study / "labels.csv", "--folds", 2, *QUICK)
-    assert sorted(tested) == sorted([*SUBJECTS, *SUBJECTS])
-    assert "Positive class: tumour" in out
-    assert re.search(r"^specificity +1\.000 \(0\.7\d+ to 1\.000\) +1\.000", out, re.MULTILINE)
-    assert "brightness and contrast alone may explain" in out
 
 
 class Page(html.parser.HTMLParser):

@@ -1,4 +1,4 @@
-"""From a study to what an estimator takes: images of one size, and which pixels count."""
+"""From a study to what an estimator takes: its images, and which pixels count."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imtl_jax.data.formats.stored import describe_shape
+from imtl_jax.data.studies.channels import take_channels
 from imtl_jax.data.studies.files import StudyFiles
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.data.studies.stack import Subset, Windows, common_size
@@ -32,10 +33,11 @@ class Dataset(NamedTuple):
     bags: np.ndarray | None = None  # (N,) the subjects of one bag get one answer
     covariates: dict[str, np.ndarray] | None = None  # (N,) each: floats with NaN, or text with None
     batch: np.ndarray | None = None  # (N,)
+    notes: tuple[str, ...] = ()  # The warnings that reading it gave.
 
     def subset(self, indices: np.ndarray) -> "Dataset":
         def take(field: Any) -> Any:
-            if field is None or field is self.modalities:
+            if field is None or isinstance(field, tuple):
                 return field
             if isinstance(field, dict):
                 return {name: column[indices] for name, column in field.items()}
@@ -44,6 +46,44 @@ class Dataset(NamedTuple):
             return Subset(field, indices) if len(field.shape) > 2 else field[indices]
 
         return Dataset._make(map(take, self))
+
+
+def own_grids(study: Study, mask: np.ndarray | None = None) -> OwnGrids:
+    """The study's images as they are. `mask` is as for `make_dataset`."""
+    count, whole = len(study.paths), len(study.observed.shape) == 2
+    present = np.ones((count, len(study.channels)), bool)
+    if whole or isinstance(study.images, StudyFiles):
+        present = np.asarray(study.observed[...] if whole else study.images.present, bool)
+        present = present[:, study.channels]
+    return OwnGrids(
+        np.arange(count),
+        study.shapes,
+        study.spacings,
+        present,
+        np.array(study.paths),
+        _Channels(study.images, study.channels),
+        None if whole and mask is None else _Masks(study, mask),
+        study.modalities,
+    )
+
+
+def whole_dataset(study: Study, mask: np.ndarray | None = None) -> Dataset:
+    """Leaves it to the estimator to bring the images to one grid."""
+    images = own_grids(study, mask)
+    for n in range(len(images)):
+        check_pixels(images, n)
+    return _dataset(study, images, None, images.rows)._replace(spacing=None)
+
+
+def check_pixels(images: OwnGrids, n: int) -> None:
+    """Requires that some of a subject's pixels count, and that those are finite."""
+    mask, present = images.mask(n), images.present[n]
+    if not (present.any() if mask is None else mask.any()):
+        raise ValueError(f"{images.names[n]} has no observed pixel")
+    if images.images.dtype.kind == "f":
+        bad = ~np.isfinite(images.pixels(n)) & (True if mask is None else mask)
+        for m in np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1) & present):
+            raise _not_finite(images.names[n], images.modalities, m)
 
 
 def make_dataset(
@@ -99,9 +139,23 @@ def cut_windows(
         observed = None if observed.all() else observed
     else:
         observed = Windows(_Masks(study, mask), sources, corners, size, range(len(study.channels)))
-    labels, groups = (None if a is None else a[sources] for a in (study.labels, study.groups))
-    paths = np.array(study.paths)[sources]
-    return Dataset(images, observed, labels, groups, paths, sources, study.modalities)
+    return _dataset(study, images, observed, sources)
+
+
+def _dataset(study: Study, images: Any, observed: Any, sources: np.ndarray) -> Dataset:
+    each = Dataset(
+        None,
+        None,
+        study.labels,
+        study.groups,
+        np.array(study.paths),
+        np.arange(len(study.paths)),
+        study.modalities,
+        None if np.isnan(study.spacings).all() else study.spacings,
+        covariates=study.covariates,
+        batch=study.batch,
+    )
+    return each.subset(sources)._replace(images=images, observed=observed)
 
 
 def seen_subjects(dataset: Dataset) -> np.ndarray:
@@ -120,12 +174,26 @@ def seen_subjects(dataset: Dataset) -> np.ndarray:
                 bad &= counted.reshape(counted.shape + (1,) * (bad.ndim - counted.ndim))
         if bad is not None and bad.any():
             n, m = np.unravel_index(bad.argmax(), bad.shape)[:2]
-            modality = dataset.modalities[m] if dataset.modalities else f"modality {m + 1}"
-            raise ValueError(
-                f"{dataset.paths[start + n]} has NaN or infinite pixels in {modality}; "
-                "replace them, or leave them out with --mask"
-            )
+            raise _not_finite(dataset.paths[start + n], dataset.modalities, int(m))
     return seen
+
+
+def _not_finite(name: str, modalities: Sequence[str] | None, m: int) -> ValueError:
+    modality = modalities[m] if modalities else f"modality {m + 1}"
+    return ValueError(
+        f"{name} has NaN or infinite pixels in {modality}; "
+        "replace them, or leave them out with --mask"
+    )
+
+
+class _Channels:
+    """For each image of a study, its modalities: (M, p_1, ..., p_D)."""
+
+    def __init__(self, images: Any, channels: list[int]) -> None:
+        self._images, self._channels, self.dtype = images, channels, np.dtype(images.dtype)
+
+    def __getitem__(self, n: int) -> np.ndarray:
+        return take_channels(np.asarray(self._images[n]), self._channels)
 
 
 class _Masks:

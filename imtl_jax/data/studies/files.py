@@ -1,19 +1,21 @@
 """The image files of a study: each checked once, then kept in memory or read again on demand."""
 
+import collections
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from tqdm import tqdm
 
-from imtl_jax.data.formats.images import Image, read_named_image
-from imtl_jax.data.formats.stored import describe_shape
-
-File = str | os.PathLike[str]
-SubjectFiles = File | Sequence[File | None]  # One file, or one a modality with None for missing.
+from imtl_jax.data.formats.images import File, Image, read_named_image
+from imtl_jax.data.formats.stored import COLOURS, describe_shape
+from imtl_jax.data.studies.channels import match_modalities, take_channels
+from imtl_jax.data.studies.faults import some
+from imtl_jax.data.studies.subject import Subject, SubjectFiles, files_of, read_subject_files
 
 DEFAULT_CACHE_BYTES = 2**28
 _ERRORS_SHOWN = 3
+_RANGES_APART = 3  # A ratio of peaks that sample types explain better than specimens do.
 
 
 class StudyFiles:
@@ -21,11 +23,15 @@ class StudyFiles:
 
     Attributes:
         names: (N,) each subject's first file.
+        subjects: (N,) what each one's files state.
         shapes: (N, D) each subject's size.
         present: (N, M), false where a modality has no file. Its pixels read as zero.
         modalities: The names of the M modalities, or None.
         dtype: A type that holds every file's values.
+        faults: If `tolerant`, the subjects that cannot be used. Their other entries mean nothing.
     """
+
+    _align, _greys_as = False, None  # For a pickle from release 1.
 
     def __init__(
         self,
@@ -34,6 +40,10 @@ class StudyFiles:
         axes: str | None = None,
         variable: str | None = None,
         modalities: Sequence[str] | None = None,
+        expected: Sequence[str] | int | None = None,
+        keep_colour: bool = False,
+        align: bool = True,
+        tolerant: bool = False,
         cache_bytes: int = DEFAULT_CACHE_BYTES,
         progress: bool = False,
     ) -> None:
@@ -45,40 +55,35 @@ class StudyFiles:
             variable: As for `read_image`.
             modalities: Names that pick channels, or that name them in order in a file that calls
                 them otherwise. By default, the first names that a file gives.
+            expected: A model's modalities, or their count. They settle how grey is read.
+            keep_colour: Whether grey is three modalities if every file saves it as colour.
+            align: Whether a subject's files are resampled even if they have one size.
+            tolerant: Whether to go on past bad files.
             cache_bytes: How much may stay in memory.
             progress: Whether to show a progress bar.
         """
         if not len(files):
             raise ValueError("there are no image files")
-        self._files, self._axes, self._variable = list(files), axes, variable
-        self._renaming = modalities is not None
-        self.modalities = None if modalities is None else tuple(modalities)
+        self._files, self._axes, self._variable, self._align = list(files), axes, variable, align
+        self._renaming, self._tolerant = modalities is not None, tolerant
         self.names = [_first_file(entry, n) for n, entry in enumerate(self._files)]
+        self.faults: dict[int, OSError | ValueError] = {}
         self._kept: dict[int, np.ndarray] = {}
-        shapes: list[tuple[int, ...]] = []
-        dtypes, errors = set(), []
-        for n in tqdm(range(len(files)), "reading", leave=False, disable=not progress):
-            try:
-                pixels = self._read(n)
-            except (OSError, ValueError) as error:
-                errors.append(error)
-                if len(errors) == _ERRORS_SHOWN:
-                    break
-                continue
-            shapes.append(pixels.shape)
-            dtypes.add(pixels.dtype)
-            if pixels.nbytes <= cache_bytes:
-                self._kept[n] = pixels
-                cache_bytes -= pixels.nbytes
-        if errors:
-            raise _together(errors)
-        _check_alike(self.names, shapes)
-        self.shapes = np.array(shapes)[:, 1:]
-        self.dtype = np.result_type(*dtypes)
-        self.present = np.ones((len(files), shapes[0][0]), bool)
-        for present, entry in zip(self.present, self._files, strict=True):
-            if not isinstance(entry, str | os.PathLike):
-                present[:] = [file is not None for file in entry]
+        read = dict(self._read_all(cache_bytes, progress))
+        self._stop_at_faults()
+
+        if not keep_colour or len({subject.shape[0] for subject in read.values()}) > 1:
+            self._greys_as = _channels_for_grey(list(read.values()), modalities or expected)
+        self.modalities = tuple(modalities) if modalities else self._own_names(read)
+        usual, count = self._check_alike(read)
+        self._stop_at_faults()
+
+        self.subjects = [usual if n in self.faults else read[n] for n in range(len(files))]
+        self.shapes = np.array([subject.shape[1:] for subject in self.subjects])
+        self.dtype = np.result_type(*{subject.dtype for subject in self.subjects})
+        self.present = np.ones((len(files), count), bool)
+        for n, subject in enumerate(self.subjects):
+            self.present[n] = [dtype is not None for dtype in subject.types]
 
     def __len__(self) -> int:
         return len(self._files)
@@ -86,96 +91,155 @@ class StudyFiles:
     def __getitem__(self, n: int) -> np.ndarray:  # (M, p_1, ..., p_D)
         if n in self._kept:
             return self._kept[n]
-        pixels = self._read(n)
+        subject, pixels = read_subject_files(self._files[n], self._read_file, self._align)
+        pixels = take_channels(pixels, self._order(n, subject))
         if pixels.shape != (self.present.shape[1], *self.shapes[n]):
             raise ValueError(f"{self.names[n]} has changed since it was first read")
         return pixels
 
-    def _read(self, n: int) -> np.ndarray:
-        entry = self._files[n]
-        if isinstance(entry, str | os.PathLike):
-            return self._in_order(entry, self._read_file(entry))
-        planes = {file: self._read_modality(file) for file in entry if file is not None}
-        (first, like), *others = planes.items()
-        for file, plane in others:
-            if plane.shape != like.shape:
-                raise ValueError(
-                    f"{file} is {describe_shape(plane.shape)} but {first}, of the same subject, is "
-                    f"{describe_shape(like.shape)}: register a subject's modalities to one grid"
+    def doubts(self) -> Iterator[str]:
+        """What could be read, but may not be what the user meant."""
+        good = {self.names[n]: s for n, s in enumerate(self.subjects) if n not in self.faults}
+        yield from [subject.doubt for subject in good.values() if subject.doubt][:_ERRORS_SHOWN]
+        if self._greys_as == 3 and not self._renaming:
+            greys = [name for name, subject in good.items() if subject.grey]
+            coloured = [name for name, subject in good.items() if not subject.grey]
+            if 0 < len(coloured) < len(greys):
+                yield (
+                    f"most images are grey, but not {some(coloured)}, so all are read as three "
+                    "colours; for one modality, save them all as grey or give --modalities green"
                 )
-        return np.stack([np.zeros_like(like) if file is None else planes[file] for file in entry])
+            elif coloured and greys:
+                yield f"most images are in colour, but not {some(greys)}"
+        elif self.present.shape[1] > 1:
+            unnamed = [name for name, subject in good.items() if not subject.names]
+            if 0 < len(unnamed) < len(good):
+                yield (
+                    f"the channels have no names in {some(unnamed)}, and were taken in order as "
+                    f"{', '.join(self.modalities or ())}"
+                )
+        yield from _mixed_ranges(good)
 
     def _read_file(self, file: File) -> Image:
         return read_named_image(file, axes=self._axes, variable=self._variable)
 
-    def _read_modality(self, file: File) -> np.ndarray:  # (p_1, ..., p_D)
-        pixels = self._read_file(file).pixels
-        if len(pixels) > 1 and (pixels != pixels[0]).any():  # Grey is often saved as colour.
+    def _read_all(self, cache_bytes: int, progress: bool) -> Iterator[tuple[int, Subject]]:
+        for n, entry in enumerate(tqdm(self._files, "reading", leave=False, disable=not progress)):
+            try:
+                subject, pixels = read_subject_files(entry, self._read_file, self._align)
+            except (OSError, ValueError) as error:
+                self.faults[n] = error
+                if len(self.faults) == _ERRORS_SHOWN and not self._tolerant:
+                    return
+                continue
+            if pixels.nbytes <= cache_bytes:
+                self._kept[n] = pixels
+                cache_bytes -= pixels.nbytes
+            yield n, subject
+
+    def _own_names(self, read: dict[int, Subject]) -> tuple[str, ...] | None:
+        """Those of the first file that names the usual number of channels."""
+        if self._greys_as == 3:
+            return COLOURS
+        counts = [1 if self._greys_as and s.grey else s.shape[0] for s in read.values()]
+        usual = collections.Counter(counts).most_common(1)[0][0]
+        return next((s.names for s in read.values() if s.names and s.shape[0] == usual), None)
+
+    def _order(self, n: int, subject: Subject) -> list[int]:
+        """The subject's channels that are the modalities."""
+        file, count, names = self.names[n], subject.shape[0], subject.names
+        order = list(range(count))
+        if self._greys_as == 3 and count == 1 and names is None:
+            order, names = [0, 0, 0], COLOURS
+        elif self._greys_as == 1 and count == 3 and subject.grey:
+            order, names = [0], None
+        elif self._greys_as == 1 and names == COLOURS:
             raise ValueError(
-                f"{file} has {len(pixels)} channels, but a modality's own file must have one "
-                "(for the slices of a volume, give --axes ZYX)"
+                f"{file} is in colour, where grey images are expected; save it as grey, "
+                "or take one colour with --modalities green"
             )
-        return pixels[0]
+        if self._greys_as and "alpha" in (names or ()) and not self.modalities:
+            raise ValueError(f"{file} is partly transparent, unlike the others; flatten it")
+        if self.modalities is None or names == self.modalities:
+            return order
+        found = match_modalities(file, names, len(order), self.modalities, rename=self._renaming)
+        return [order[i] for i in found]
 
-    def _in_order(self, file: File, image: Image) -> np.ndarray:
-        if self.modalities is None or image.modalities == self.modalities:
-            self.modalities = image.modalities
-            return image.pixels
-        order = match_modalities(
-            file, image.modalities, len(image.pixels), self.modalities, rename=self._renaming
-        )
-        return image.pixels[order]
+    def _check_alike(self, read: dict[int, Subject]) -> tuple[Subject, int]:
+        """Puts channels in order, and faults odd subjects. Gives a usual one, and M."""
+        forms = {}
+        for n, subject in read.items():
+            try:
+                order = self._order(n, subject)
+            except ValueError as error:
+                self.faults[n] = error
+                continue
+            forms[n] = len(order), len(subject.shape)
+            if n in self._kept:
+                self._kept[n] = take_channels(self._kept[n], order)
+        self._stop_at_faults()
+        form = collections.Counter(forms.values()).most_common(1)[0][0]
+        usual = next(n for n in forms if forms[n] == form)
+        for n in (n for n in forms if forms[n] != form):
+            self.faults[n] = ValueError(
+                f"{self.names[n]} has {forms[n][0]} channel(s) of "
+                f"{describe_shape(read[n].shape[1:])}, but {self.names[usual]} has {form[0]} of "
+                f"{describe_shape(read[usual].shape[1:])}"
+            )
+        return read[usual], form[0]
+
+    def _stop_at_faults(self) -> None:
+        """Raises the first in full, with the names of the next ones."""
+        if not self.faults or (self._tolerant and len(self.faults) < len(self)):
+            return
+        first, *others = list(self.faults)[:_ERRORS_SHOWN]
+        error = self.faults[first]
+        if not others:
+            raise error
+        also = ", ".join(self._at_fault(n) for n in others)
+        more = ", and perhaps more" if len(self.faults) >= _ERRORS_SHOWN else ""
+        raise type(error)(f"{error} (also at fault: {also}{more})")
+
+    def _at_fault(self, n: int) -> str:
+        files = (str(file) for file in files_of(self._files[n]) if file)
+        return next((file for file in files if file in str(self.faults[n])), self.names[n])
 
 
-def match_modalities(
-    source: File, names: Sequence[str] | None, count: int, wanted: Sequence[str], *, rename: bool
-) -> list[int]:
-    """Where each wanted modality lies among `count` channels: by name, else by position.
+def _channels_for_grey(subjects: list[Subject], wanted: Sequence[str] | int | None) -> int | None:
+    """1 to read every picture as grey, 3 to read every one as colour, or None for as it is."""
+    if wanted and not isinstance(wanted, int):
+        if (names := {name.casefold() for name in wanted}) <= set(COLOURS):
+            return 3 if len(names) == 3 else None
+        wanted = len(wanted)
+    greys = sum(subject.grey for subject in subjects)
+    saved_as_grey = any(subject.shape[0] == 1 for subject in subjects)
+    mostly_grey = greys == len(subjects) or (saved_as_grey and 2 * greys > len(subjects))
+    if wanted == 1 or (wanted is None and mostly_grey):
+        return 1
+    colour = any(subject.names == COLOURS for subject in subjects)
+    return 3 if colour and wanted in (None, 3) else None
 
-    Named channels go by position only with `rename`, and not if one would take another's name.
-    Names match whatever their case.
-    """
-    folded = [name.casefold() for name in names or ()]
-    if names is not None and set(wanted) <= set(names):
-        return [names.index(name) for name in wanted]
-    if all(folded.count(name.casefold()) == 1 for name in wanted):
-        return [folded.index(name.casefold()) for name in wanted]
-    moved = any(w.casefold() in folded[:i] + folded[i + 1 :] for i, w in enumerate(wanted))
-    if count == len(wanted) and (names is None or (rename and not moved)):
-        return list(range(count))
-    has = f"{count} channel(s)" if names is None else f"the modalities {', '.join(names)}"
-    hint = ""
-    if count == len(wanted) and not moved:
-        hint = "; rename them, or to go by position, name them with --modalities"
-    elif count < len(wanted):
-        hint = (
-            "; with one file a modality, give a table with a column for each, "
-            "and leave a cell empty where a file is missing"
-        )
-    raise ValueError(f"{source} has {has}, where {', '.join(wanted)} are expected{hint}")
+
+def _mixed_ranges(subjects: dict[str, Subject]) -> Iterator[str]:
+    """One modality saved in two sample types, with values on two scales."""
+    for m in range(len(next(iter(subjects.values())).types)):
+        peaks: dict[str, dict[str, float]] = collections.defaultdict(dict)
+        for name, subject in subjects.items():
+            if (dtype := subject.types[m]) is not None and subject.peaks[m] > 0:
+                peaks[dtype.name][name] = subject.peaks[m]
+        usual = [np.median(list(each.values())) for each in peaks.values()]
+        if usual and max(usual) > _RANGES_APART * min(usual):
+            kinds = [
+                f"{len(each)} are {dtype} and reach {max(each.values()):g} ({some(list(each), 1)})"
+                for dtype, each in peaks.items()
+            ]
+            yield (
+                f"the images differ in range: {', but '.join(kinds)}; values are compared as they "
+                "are, so save them all on one scale"
+            )
 
 
 def _first_file(entry: SubjectFiles, n: int) -> str:
-    files = [entry] if isinstance(entry, str | os.PathLike) else [f for f in entry if f is not None]
-    if not files:
-        raise ValueError(f"subject {n} has no image of any modality")
-    return os.fspath(files[0])
-
-
-def _together(errors: list[OSError | ValueError]) -> Exception:
-    """The first error in full, with the start of the next ones."""
-    first, *others = errors
-    if not others:
-        return first
-    also = ", ".join(str(e).removeprefix("cannot read ").split(": ")[0] for e in others)
-    more = ", and perhaps more" if len(errors) == _ERRORS_SHOWN else ""
-    return type(first)(f"{first} (also at fault: {also}{more})")
-
-
-def _check_alike(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> None:
-    for name, shape in zip(names, shapes, strict=True):
-        if (len(shape), shape[0]) != (len(shapes[0]), shapes[0][0]):
-            raise ValueError(
-                f"{name} has {shape[0]} channel(s) of {describe_shape(shape[1:])}, but {names[0]} "
-                f"has {shapes[0][0]} of {describe_shape(shapes[0][1:])}"
-            )
+    for file in filter(None, files_of(entry)):
+        return os.fspath(file)
+    raise ValueError(f"subject {n} has no image of any modality")

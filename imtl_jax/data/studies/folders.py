@@ -1,67 +1,111 @@
 """The images in a folder, with the classes and groups that its subfolders stand for."""
 
+import collections
 import logging
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from imtl_jax.data.formats.images import SUFFIXES, is_image_name
+from imtl_jax.data.formats.images import SUFFIXES, is_image
+from imtl_jax.data.studies.faults import NoLabels, some
+from imtl_jax.data.studies.finding import pair_masks, walk
 from imtl_jax.data.studies.labels import Column
 from imtl_jax.data.studies.table import Table
 
-_LITTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "icon\r"}
 _NOTES = {".txt", ".md", ".csv", ".tsv", ".xlsx", ".json", ".xml", ".html", ".log", ".imtl"}
+_SPLIT = re.compile(r"(train|test|val|valid|validat|dev|new)(ing|ion)?([ _-]?(set|data|images))?")
 _log = logging.getLogger(__name__)
 
 
-def list_images(folder: Path) -> list[Path]:
-    """Every image under `folder`, in natural order. Other files, litter aside, get a warning."""
-    files = list(_walk(folder, ()))
-    images = [file for file in files if is_image_name(file.name)]
-    if not images:
-        raise ValueError(f"{folder} holds no images ({', '.join(SUFFIXES)})")
-    others = [f for f in files if not is_image_name(f.name) and f.suffix.lower() not in _NOTES]
-    if others:
-        _log.warning("skipped %d file(s) of an unknown format, such as %s", len(others), others[0])
-    return images
+def read_folders(paths: Sequence[Path], masks: str | None) -> Table:
+    """Files as they are given, and every image under folders. `masks` is the flag's value."""
+    files: list[Path] = []
+    found: dict[Path, list[Path]] = {}
+    for path in paths:
+        if path.is_dir() and not is_image(path):
+            images, pairs = _without_masks(_list_images(path, classes=False), masks)
+            files += images
+            found |= pairs
+        else:
+            files.append(path)
+    return _table(files, found)
 
 
-def read_class_folders(folder: Path) -> Table:
+def read_class_folders(folder: Path, masks: str | None) -> Table:
     """Reads `folder/CLASS/image`, or `folder/CLASS/GROUP/image` where every image lies so deep."""
-    everything = list_images(folder)
-    files = [file for file in everything if file.parent != folder]
-    parts = [file.relative_to(folder).parts for file in files]
-    if len({part[0] for part in parts}) < 2:
-        raise ValueError(
+    everything = [] if is_image(folder) else _list_images(folder, classes=True)
+    classed = [file for file in everything if file.parent != folder]
+    if len({file.relative_to(folder).parts[0] for file in classed}) < 2:
+        raise NoLabels(
             f"{folder} gives no labels: put each class in a subfolder of its own, "
             "or give a table with the columns path and label"
         )
     if loose := [file for file in everything if file.parent == folder]:
         _log.warning("skipped %d image(s) in no class folder, such as %s", len(loose), loose[0])
+    files, pairs = _without_masks(classed, masks, classes=folder)
+    parts = [file.relative_to(folder).parts for file in files]
 
-    def level(depth: int) -> Column:
+    def level(depth: int, name: str) -> Column:
         names = [unicodedata.normalize("NFC", part[depth]) for part in parts]
-        return Column(str(folder), "label", names, range(1, len(names) + 1))
+        return Column(str(folder), name, names, range(1, len(names) + 1), gaps=False)
 
+    labels = level(0, "label")
+    classes = sorted(set(labels.cells))
+    if all(_SPLIT.fullmatch(name.casefold()) for name in classes):
+        _log.warning(
+            "the folders %s are taken as the classes; if they are splits, give one of them, "
+            "such as %s",
+            some(classes),
+            folder / next((name for name in classes if "train" in name.casefold()), classes[0]),
+        )
     shallow = [file for file, part in zip(files, parts, strict=True) if len(part) == 2]
     if 0 < len(shallow) < len(files):
         _log.warning("subfolders are not taken as groups, as %s lies in none", shallow[0])
-    groups = None if shallow else level(1)
-    return Table(list(map(str, files)), list(files), None, level(0), groups)
+    grouped = not shallow and len({part[1] for part in parts}) > 1  # Not CLASS/images/image.
+    return _table(files, pairs)._replace(
+        labels=labels, groups=level(1, "group") if grouped else None
+    )
 
 
-def _walk(folder: Path, parents: Sequence[Path]) -> Iterator[Path]:
-    if folder.resolve() in parents:  # A link back up the tree.
-        return
-    for entry in sorted(folder.iterdir(), key=_natural_order):
-        if entry.name.startswith((".", "~$")) or entry.name.casefold() in _LITTER:
-            continue
-        if entry.is_dir():
-            yield from _walk(entry, [*parents, folder.resolve()])
-        else:
-            yield entry
+def _table(files: list[Path], masks: dict[Path, list[Path]]) -> Table:
+    each = [masks.get(file, []) for file in files] if masks else None
+    return Table(list(map(str, files)), list(files), masks=each)
 
 
-def _natural_order(path: Path) -> tuple[str, str]:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.casefold()), path.name
+def _list_images(folder: Path, classes: bool) -> list[Path]:
+    """Every image under `folder`, in natural order. Other files, litter aside, get a warning."""
+    entries = walk(folder, lambda sub: (classes and sub.parent == folder) or not is_image(sub))
+    kinds = {entry: entry.is_dir() or is_image(entry) for entry in entries}
+    images = [entry for entry, image in kinds.items() if image]
+    if not images:
+        raise ValueError(f"{folder} holds no images ({', '.join(SUFFIXES)})")
+    headers = {image.with_suffix("") for image in images if image.suffix in (".mhd", ".nhdr")}
+    others = [
+        file
+        for file, image in kinds.items()
+        if not (image or file.suffix.lower() in _NOTES or file.name == "DICOMDIR")
+        and file.with_name(file.name.removesuffix(".gz")).with_suffix("") not in headers
+    ]
+    if others:
+        _log.warning("skipped %d file(s) of an unknown format, such as %s", len(others), others[0])
+    return images
+
+
+def _without_masks(
+    files: list[Path], masks: str | None, classes: Path | None = None
+) -> tuple[list[Path], dict[Path, list[Path]]]:
+    """The images proper, and their masks if those are to be used. A class may be called mask."""
+    parts = collections.defaultdict(list)
+    for file in [] if masks == "images" else files:
+        parts[classes and file.relative_to(classes).parts[0]].append(file)
+    pairs = {image: own for part in parts.values() for image, own in pair_masks(part).items()}
+    found = {mask for each in pairs.values() for mask in each}
+    if found and masks is None:
+        _log.warning(
+            "left out %d file(s) that look like masks: %s; give --masks use to apply them, "
+            "--masks skip to leave them out, or --masks images if they are subjects",
+            len(found),
+            some([file for file in files if file in found]),
+        )
+    return [file for file in files if file not in found], pairs if masks == "use" else {}

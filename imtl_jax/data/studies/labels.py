@@ -1,22 +1,33 @@
-"""From a column of cells to classes, a numeric response, or groups."""
+"""From a column of cells to classes, a numeric response, groups or a covariate."""
 
+import logging
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from imtl_jax.data.studies.faults import Faults, some
+from imtl_jax.data.studies.numbers import Unclear, is_number, read_numbers
+
 Task = Literal["classification", "regression"]
 
 _MOST_NUMBERED_CLASSES = 10
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "?", "#value!", "#ref!", "#div/0!"}
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "?", "<na>"}
+_FORMULA_ERROR = re.compile(r"#(n/a|nv|div/0!|getting_data|[^\W\d]+[!?])|err:\d{3}")
+_DASHES = {"-", "--", ".", "\u2013", "\u2014"}  # Gaps among numbers, but "-" can be a class.
 _CONTROL = re.compile(
     r"(no|non|not|neg|negative|normal|control|ctrl|healthy|benign|untreated|wt|wild.?type|false"
     r"|dmso|vehicle|mock|sham)(?![a-z])"
 )
+_log = logging.getLogger(__name__)
+
+
+class CellError(ValueError):
+    """A fault in the cell at `index` of its column."""
+
+    index: int
 
 
 class Column(NamedTuple):
@@ -27,16 +38,51 @@ class Column(NamedTuple):
     cells: Sequence[str]
     rows: Sequence[int]
     decimal_comma: bool = False  # Whether 1,234 is surely a fraction, as between semicolons.
+    gaps: bool = True  # Whether NA and the like stand for nothing. A folder's name never does.
 
-    def fault(self, index: int, cause: str) -> ValueError:
+    def fault(self, index: int, cause: str) -> CellError:
         cell = repr(self.cells[index]) if self.cells[index] else "an empty cell"
-        return ValueError(
+        error = CellError(
             f"{self.source}: row {self.rows[index]} has {cell} under {self.name!r}, {cause}"
         )
+        error.index = index
+        return error
+
+    def take(self, indices: Sequence[int] | np.ndarray) -> "Column":
+        cells, rows = ([each[i] for i in indices] for each in (self.cells, self.rows))
+        return self._replace(cells=cells, rows=rows)
+
+    def parsed(self, parse: Callable[["Column"], np.ndarray], faults: Faults) -> np.ndarray:
+        """`parse(self)`. Where `faults` tolerates a bad cell, another cell stands in for it."""
+        good = list(range(len(self.cells)))
+        while True:
+            try:
+                values = parse(self.take(good))
+            except CellError as error:
+                faults.add(error, good.pop(error.index))
+                if not good:
+                    raise
+            else:
+                return values[np.searchsorted(good[:-1], range(len(self.cells)))]
+
+    def numbers(self) -> np.ndarray:
+        """(N,) floats, with NaN for a gap."""
+        given = [i for i, c in enumerate(self.cells) if not is_missing(c) and c not in _DASHES]
+        for index in given:
+            if not is_number(self.cells[index]):
+                raise self.fault(index, "which is not a plain number; for a gap, leave it empty")
+        numbers = np.full(len(self.cells), np.nan)
+        try:
+            numbers[given] = read_numbers([self.cells[i] for i in given], self.decimal_comma)
+        except Unclear as error:
+            raise self.fault(given[error.index], str(error)) from None
+        if np.isinf(numbers).any():
+            raise self.fault(int(np.isinf(numbers).argmax()), "which is too large")
+        return numbers
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in _MISSING
+    return cell.casefold() in _MISSING or bool(_FORMULA_ERROR.fullmatch(cell.casefold()))
 
 
 def parse_labels(column: Column, task: Task | None = None) -> np.ndarray:
@@ -46,13 +92,10 @@ def parse_labels(column: Column, task: Task | None = None) -> np.ndarray:
     at most ten; other numbers are a response. Text is classes, unless it is a stray among numbers.
     """
     _check_complete(column)
-    cells = [unicodedata.normalize("NFKC", cell).replace("\u2212", "-") for cell in column.cells]
-    text = [i for i, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)]
+    text = [i for i, cell in enumerate(column.cells) if not is_number(cell)]
     if not text:
-        return _from_numbers(_numbers(column._replace(cells=cells)), task)
-    digits = {cell for cell in cells if re.match(r"\W{0,2}\d", cell)}
-    mostly_numbers = len(text) < len(cells) / 2 or len(digits) > _MOST_NUMBERED_CLASSES
-    if task == "regression" or (task is None and mostly_numbers):
+        return _from_numbers(column.numbers(), task)
+    if task == "regression" or (task is None and column.gaps and _mostly_numbers(column.cells)):
         raise column.fault(
             text[0], "which is not a plain number; for classes, give --task classification"
         )
@@ -62,10 +105,25 @@ def parse_labels(column: Column, task: Task | None = None) -> np.ndarray:
 
 
 def parse_groups(column: Column) -> np.ndarray:
-    """(N,) text. Case and spacing are ignored: splitting one patient in two would leak."""
+    """(N,) text. Case, spacing and leading zeros are ignored: a patient split in two would leak."""
     _check_complete(column)
     spellings: dict[str, str] = {}
-    return np.array([spellings.setdefault(_folded(cell), cell) for cell in column.cells])
+    groups = [spellings.setdefault(without_zeros(folded(cell)), cell) for cell in column.cells]
+    pairs = zip(groups, column.cells, strict=True)
+    if joined := sorted({f"{a!r} and {b!r}" for a, b in pairs if folded(a) != folded(b)}):
+        _log.warning("under %r, these are taken to be the same: %s", column.name, some(joined))
+    return np.array(groups)
+
+
+def parse_covariate(column: Column, categories: Sequence[str] | None = None) -> np.ndarray:
+    """(N,) floats with NaN for a gap, or text with None. Spellings follow known `categories`."""
+    given = [cell for cell in column.cells if not is_missing(cell)]
+    written = [cell for cell in given if cell not in _DASHES]
+    if categories is None and (not given or _mostly_numbers(written)):
+        return column.numbers()
+    spellings = {folded(name): name for name in categories or ()}
+    values = [None if is_missing(c) else spellings.setdefault(folded(c), c) for c in column.cells]
+    return np.array(values, object)
 
 
 def default_positive(labels: np.ndarray) -> str | int | None:
@@ -77,38 +135,36 @@ def default_positive(labels: np.ndarray) -> str | int | None:
     return classes[0] if second and not first else classes[1]
 
 
+def folded(cell: str) -> str:
+    """What two spellings of one name share."""
+    return " ".join(unicodedata.normalize("NFC", cell).casefold().split()).removesuffix(".0")
+
+
+def without_zeros(name: str) -> str:
+    """P7 for P007."""
+    return re.sub(r"(?<![\d.])0+(?=\d)", "", name)
+
+
+def _mostly_numbers(cells: Sequence[str]) -> bool:
+    digits = {cell for cell in cells if re.match(r"\W{0,2}\d", cell)}
+    return sum(map(is_number, cells)) > len(cells) / 2 or len(digits) > _MOST_NUMBERED_CLASSES
+
+
 def _check_complete(column: Column) -> None:
     for index, cell in enumerate(column.cells):
-        if is_missing(cell):
+        if column.gaps and is_missing(cell):
             raise column.fault(index, "where a value is needed; fill it in or remove the row")
 
 
 def _check_one_spelling(column: Column) -> None:
     spellings: dict[str, str] = {}
     for index, cell in enumerate(column.cells):
-        if (other := spellings.setdefault(_folded(cell), cell)) != cell:
+        if (other := spellings.setdefault(folded(cell), cell)) != cell:
             raise column.fault(
                 index,
                 f"but an earlier row has {other!r}; spell them alike, "
                 "or give --task classification if they are different classes",
             )
-
-
-def _folded(cell: str) -> str:
-    return " ".join(cell.casefold().split()).removesuffix(".0")
-
-
-def _numbers(column: Column) -> np.ndarray:  # (N,)
-    commas = [i for i, cell in enumerate(column.cells) if "," in cell]
-    if commas and any("." in cell for cell in column.cells):
-        raise column.fault(commas[0], "among numbers with a point; use no thousands separators")
-    unsure = all(_MAYBE_THOUSANDS.fullmatch(column.cells[i]) for i in commas)
-    if commas and unsure and not column.decimal_comma:
-        raise column.fault(commas[0], "where the comma may mark thousands; use a point or nothing")
-    numbers = np.array([float(cell.replace(",", ".")) for cell in column.cells])
-    if not np.isfinite(numbers).all():
-        raise column.fault(int(np.argmin(np.isfinite(numbers))), "which is too large")
-    return numbers
 
 
 def _from_numbers(numbers: np.ndarray, task: Task | None) -> np.ndarray:

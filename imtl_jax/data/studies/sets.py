@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from imtl_jax.data.formats import npy
+from imtl_jax.data.formats.images import is_image
 from imtl_jax.data.formats.stored import Refusal, check_header, check_real, describe_shape, naming
 from imtl_jax.data.studies.labels import Column
 
@@ -31,7 +32,7 @@ def is_set(path: Path) -> bool:
     if path.suffix.lower() == ".npz":
         with naming(path):
             return "images" in npy.npz_headers(path)
-    return path.suffix.lower() in (".h5", ".hdf5", ".zarr")
+    return path.suffix.lower() in (".h5", ".hdf5", ".zarr") and not is_image(path)
 
 
 def read_set(path: Path) -> Set:
@@ -56,7 +57,8 @@ def read_set(path: Path) -> Set:
             labels = _class_names(labels, names)
 
     def column(name: str, cells: list[str] | None) -> Column | None:
-        return None if cells is None else Column(str(path), name, cells, range(subjects))
+        gaps = name != "label" or names is None
+        return None if cells is None else Column(str(path), name, cells, range(subjects), gaps=gaps)
 
     named = None if modalities is None else tuple(modalities)
     return Set(images, observed, column("label", labels), column("group", groups), named, names)

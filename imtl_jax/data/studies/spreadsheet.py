@@ -1,4 +1,4 @@
-"""The cells of a CSV, TSV or xlsx file as people save them, and CSV that is safe to open."""
+"""The cells of a CSV or TSV file as people save them, and CSV that is safe to open."""
 
 import codecs
 import csv
@@ -7,13 +7,12 @@ import logging
 import os
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from imtl_jax.data.atomic import atomic_write
+from imtl_jax.data.formats.images import is_image_name
 from imtl_jax.data.formats.stored import Refusal
 
 MAX_TABLE_BYTES = 2**28
@@ -35,13 +34,15 @@ class Sheet(NamedTuple):
     rows: dict[int, list[str]]  # Trimmed cells by row number, without the empty rows.
     delimiter: str | None  # None for a workbook.
     fault: str | None = None  # Why the rows end early.
+    name: str = ""
+    visible: bool = True
+    hidden_rows: frozenset[int] = frozenset()
+    unsaved: frozenset[tuple[int, int]] = frozenset()  # Row and index of formulas with no value.
+    merged: frozenset[tuple[int, int]] = frozenset()  # And of cells that continue the one above.
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    _check_size(path.stat().st_size)
-    content = path.read_bytes()
-    if content.startswith(b"PK\x03\x04"):
-        return _read_workbook(content)
+def read_text(path: Path, content: bytes) -> list[Sheet]:
+    """The text of a file, split at each delimiter that it holds."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise Refusal("it is an old or encrypted Excel workbook; save it as .xlsx or CSV")
     text = _decode(path, content)
@@ -63,10 +64,12 @@ def write_csv(path: str | os.PathLike[str] | None, rows: Iterable[Sequence[objec
 
 
 def _as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell) else cell
+    if not isinstance(cell, str) or re.fullmatch(r"-[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)?", cell):
+        return cell
+    return f"'{cell}" if re.match(r"[\t\r]|\s*[-=+@]", cell) else cell
 
 
-def _check_size(size: int) -> None:
+def check_size(size: int) -> None:
     if size > MAX_TABLE_BYTES:
         raise Refusal(
             f"it holds {size >> 20:,} MiB; a table's limit is {MAX_TABLE_BYTES >> 20} MiB"
@@ -102,36 +105,33 @@ def _split(text: str, delimiter: str) -> Sheet:
         io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
     )
     rows: dict[int, list[str]] = {}
-    number = 0
+    number = above = 0
     try:
         for number, row in enumerate(reader, 1):
-            if any(cells := [_clean(cell) for cell in row]):
-                rows[number] = cells
+            if any(_swallows_cells(cell, delimiter, len(row), above) for cell in row):
+                cause = 'quotes that run on over other cells; remove any ditto or inch marks (")'
+                return Sheet(rows, delimiter, f"row {number} has {cause}")
+            if any(cells := [clean(cell) for cell in row]):
+                rows[number], above = cells, len(cells)
     except csv.Error as error:
         return Sheet(rows, delimiter, f"row {number + 1} has unbalanced quotes ({error})")
     return Sheet(rows, delimiter)
 
 
-def _read_workbook(content: bytes) -> list[Sheet]:
-    import openpyxl  # Slow to import, and most tables are text.
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size(sum(member.file_size for member in archive.infolist()))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise Refusal("it is not an xlsx workbook; save it as .xlsx or CSV")
-    sheets = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # About styles and other decoration.
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            if sheet.sheet_state == "visible":
-                sheet.reset_dimensions()  # Some writers state them wrongly.
-                rows = ([_clean(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
-                sheets.append(Sheet({n: r for n, r in enumerate(rows, 1) if any(r)}, None))
-    return sheets
+def _swallows_cells(cell: str, delimiter: str, width: int, above: int) -> bool:
+    """Whether two stray quotes, such as ditto or inch marks, have joined what lies between them."""
+    _, *lines = cell.splitlines() or [""]
+    if not cell.strip(delimiter):
+        return bool(cell) and width < above
+    if cell[0] in delimiter + "\r\n" and cell[-1] in delimiter + "\r\n":
+        return bool(lines) and delimiter in cell
+    pieces = (
+        piece.strip() for line in lines if delimiter in line for piece in line.split(delimiter)
+    )
+    return cell.count(delimiter) >= max(1, width - 1) and any(map(is_image_name, pieces))
 
 
-def _clean(cell: object) -> str:
+def clean(cell: object) -> str:
     if cell is None:
         return ""
     if isinstance(cell, float) and cell.is_integer():

@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from imtl_jax.data.formats.stored import describe_shape
-from imtl_jax.data.studies.files import StudyFiles, SubjectFiles
+from imtl_jax.data.studies.files import StudyFiles
+from imtl_jax.data.studies.subject import SubjectFiles
 
 _NAMES_SHOWN = 3
+_log = logging.getLogger(__name__)
 
 
 class LazyArray(abc.ABC):
@@ -132,7 +135,9 @@ class ImageFiles(Windows):
             axes: As for `read_image`.
             variable: As for `read_image`.
         """
-        subjects = StudyFiles(paths, axes=axes, variable=variable)
+        subjects = StudyFiles(paths, axes=axes, variable=variable, keep_colour=True, align=False)
+        for doubt in subjects.doubts():
+            _log.warning("%s", doubt)
         size = common_size(subjects.names, subjects.shapes)
         count, modalities = subjects.present.shape
         corners = np.zeros_like(subjects.shapes)

@@ -1,17 +1,21 @@
-"""A label table: its header, and which columns hold the paths, labels and groups."""
+"""A label table: which columns hold the paths, the labels, the groups and the rest."""
 
 import logging
+import os
 import re
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from imtl_jax.data.formats.images import is_image_name
-from imtl_jax.data.formats.stored import Refusal, naming
-from imtl_jax.data.studies.files import SubjectFiles, match_modalities
-from imtl_jax.data.studies.labels import Column, is_missing
-from imtl_jax.data.studies.spreadsheet import Sheet, read_sheets
+from imtl_jax.data.formats.images import File, is_image, is_image_name
+from imtl_jax.data.studies.channels import match_modalities
+from imtl_jax.data.studies.columns import Columns
+from imtl_jax.data.studies.faults import Faults, NoLabels, some
+from imtl_jax.data.studies.finding import Finder, could_be_path, masks_beside
+from imtl_jax.data.studies.labels import Column, folded, is_missing
+from imtl_jax.data.studies.reading import Reading
+from imtl_jax.data.studies.spacing import is_size
+from imtl_jax.data.studies.subject import SubjectFiles
 
 _PATH_NAMES = ("path", "paths", "file", "filename", "file name", "filepath", "image")
 _LABEL_NAMES = ("label", "labels", "class", "response")
@@ -20,198 +24,214 @@ _LIKE_A_GROUP = re.compile(
     r"(patient|subject|participant|donor|animal|mouse|well|plate|slide)s?[ _-]?(id|no|name)?",
     re.IGNORECASE,
 )
-_HEADER_WITHIN = 50  # rows
+_LIKE_AN_ID = re.compile(r"(image|img|file|scan|case|sample|name).*|.*id", re.IGNORECASE)
+_CELLS_TRIED = 5
 _log = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
+    """A study's files and cells, with an entry for each subject."""
+
     paths: list[str]  # Each subject's first path, as the table gives it.
     files: list[SubjectFiles]
-    modalities: tuple[str, ...] | None  # The path columns' names, where each is one modality.
-    labels: Column | None
-    groups: Column | None
+    modalities: tuple[str, ...] | None = None  # The path columns' names, if each is one modality.
+    labels: Column | None = None
+    groups: Column | None = None
     heading: str | None = None  # Of a lone path column, unless it is just called `path` or such.
+    masks: Sequence[Sequence[File]] | None = None
+    spacing: Column | None = None
+    batch: Column | None = None
+    covariates: tuple[Column, ...] = ()
+    others: tuple[Column, ...] = ()  # Every column but that of `paths`.
+
+    def take(self, rows: Sequence[int]) -> "Table":
+        def take(field: Any) -> Any:
+            if isinstance(field, Column):
+                return field.take(rows)
+            if isinstance(field, tuple):
+                return tuple(map(take, field))
+            return [field[row] for row in rows] if isinstance(field, list) else field
+
+        return Table._make(map(take, self))
 
 
-def read_table(
-    path: Path,
-    *,
-    label: str | None = None,
-    group: str | None = None,
-    modalities: Sequence[str] | None = None,
-    expected: Sequence[str] = (),
-    labelled: bool = True,
-) -> Table:
-    """Reads a table with a `path` column, or else with one column of paths a modality.
+def is_mask_name(heading: str) -> bool:
+    return bool(re.fullmatch(r"masks?([ _-]?(path|file ?(name)?))?", heading.casefold()))
+
+
+def read_table(path: Path, reading: Reading, faults: Faults) -> Table:
+    """Reads a table with a `path` column, one column of paths a modality, or a column of IDs.
 
     Args:
         path: A CSV, TSV or xlsx file. Its paths are relative to its folder.
-        label: The labels' column, if it is not called `label`.
-        group: The groups' column, if it is not called `group`.
-        modalities: Which path columns to take. By default, all.
-        expected: Names of columns that are modalities even if all their cells are empty.
-        labelled: Whether to read labels and groups.
+        reading: Names the columns that are wanted.
+        faults: Is given those that spoil only a row, or only a column.
     """
-    with naming(path):
-        sheet, header = _find_table(read_sheets(path))
-        columns = _Columns(path, sheet, header)
-        single = columns.find(_PATH_NAMES)
-        if single is None or not any(map(is_image_name, single.cells)):
-            sources = _modality_columns(columns, modalities, expected)
-            sources = sources or ([single] if single else [])
-        else:
-            sources = [single]
-        if not sources:
-            raise Refusal(f"it has no column of image paths, only {columns}")
-        labels = groups = None
-        if labelled:
-            labels = columns.require(label) if label else columns.find(_LABEL_NAMES)
-            if labels is None:
-                raise Refusal(f"it has no column 'label', only {columns}; name one with --label")
-            groups = columns.require(group) if group else columns.find(_GROUP_NAMES)
-            if groups is None:
-                _point_out_groups(columns, labels)
-            _check_no_repeats(sources)
-        cells = [[_slashed(cell) for cell in source.cells] for source in sources]
-        rows = [[None if is_missing(c) else c for c in row] for row in zip(*cells, strict=True)]
-        for number, row in zip(sources[0].rows, rows, strict=True):
-            if not any(row):
-                raise Refusal(f"row {number} names no image")
-    files = [[_locate(path.parent, cell) if cell else None for cell in row] for row in rows]
-    paths = [next(filter(None, row)) for row in rows]
-    if len(sources) == 1:
-        heading = None if sources[0].name.casefold() in _PATH_NAMES else sources[0].name
-        return Table(paths, [row[0] or "" for row in files], None, labels, groups, heading)
-    return Table(paths, list(files), tuple(source.name for source in sources), labels, groups)
+    asked = [reading.label, reading.group, reading.spacing, reading.batch, *reading.covariates]
+    columns = Columns(path, [*_PATH_NAMES, *_LABEL_NAMES, *_GROUP_NAMES, *filter(None, asked)])
+
+    def named(name: str | None, optional: bool = False) -> Column | None:
+        try:
+            return None if not name else columns.find([name]) if optional else columns.require(name)
+        except ValueError as error:
+            faults.add(error)
+            return None
+
+    labels = groups = spacing = None
+    if reading.labelled:
+        labels = named(reading.label) if reading.label else columns.find(_LABEL_NAMES)
+        if labels is None and not reading.label:
+            raise NoLabels(
+                f"{path}: it has no column 'label', only {columns}; name one with --label"
+            )
+    if reading.labelled or reading.per_group:
+        groups = named(reading.group, "group" in reading.remembered)
+        if groups is None and (not reading.group or "group" in reading.remembered):
+            groups = columns.find(_GROUP_NAMES)
+    if reading.spacing and not is_size(reading.spacing):
+        spacing = named(reading.spacing, "spacing" in reading.remembered)
+    batch = named(reading.batch)
+    covariates = tuple(c._replace(name=n) for n in reading.covariates if (c := named(n)))
+    if labels is not None and groups is None:
+        _point_out_groups(columns, [labels, batch])
+    table = _find_files(columns, reading, [labels, spacing, batch, *covariates], faults)
+    return table._replace(
+        labels=labels, groups=groups, spacing=spacing, batch=batch, covariates=covariates
+    )
 
 
-class _Columns:
-    """The columns under a header, found by name whatever its case."""
-
-    def __init__(self, path: Path, sheet: Sheet, header: int) -> None:
-        self._path, self._delimiter, self.names = path, sheet.delimiter, sheet.rows[header]
-        self._rows = {n: row for n, row in sheet.rows.items() if n > header and row != self.names}
-        if not self._rows:
-            raise Refusal("it has a header but no rows")
-        for number, row in self._rows.items():
-            if self._delimiter and any(row[len(self.names) :]):
-                raise Refusal(
-                    f"row {number} has more cells than the header; "
-                    f"put quotes round any cell that holds {self._delimiter!r}"
-                )
-
-    def __str__(self) -> str:
-        return ", ".join(repr(name) for name in self.names if name)
-
-    def find(self, names: Sequence[str]) -> Column | None:
-        """The column of the first of `names` that the header has."""
-        for name in names:
-            found = [i for i, own in enumerate(self.names) if own.casefold() == name.casefold()]
-            if len(found) > 1:
-                raise Refusal(f"it has {len(found)} columns called {name!r}")
-            if found:
-                return self._column(found[0])
-        return None
-
-    def require(self, name: str) -> Column:
-        column = self.find([name.strip()])
-        if column is None:
-            raise Refusal(f"it has no column {name!r}, only {self}")
-        return column
-
-    def holds_images(self, index: int) -> bool:
-        return any(is_image_name(row[index]) for row in self._rows.values() if index < len(row))
-
-    def repeats(self, index: int) -> bool:
-        cells = [row[index] for row in self._rows.values() if index < len(row) and row[index]]
-        return len(set(cells)) < len(cells)
-
-    def _column(self, index: int) -> Column:
-        rows = self._rows
-        if self._delimiter:  # A workbook leaves out a row's last empty cells; cut text must not.
-            for number, row in rows.items():
-                if len(row) <= index:
-                    raise Refusal(f"row {number} ends before the column {self.names[index]!r}")
-        cells = [row[index] if index < len(row) else "" for row in rows.values()]
-        return Column(str(self._path), self.names[index], cells, list(rows), self._delimiter == ";")
+def _find_files(
+    columns: Columns, reading: Reading, taken: Sequence[Column | None], faults: Faults
+) -> Table:
+    finder, names = Finder(columns.path.parent), {folded(c.name) for c in taken if c}
+    free = [column for column in columns.all() if folded(column.name) not in names]
+    sources, mask = _path_columns(columns, free, reading)
+    by_id = not sources
+    sources = sources or [_id_column(columns, free, finder)]
+    if reading.labelled:
+        _check_no_repeats(columns, sources, faults)
+    found = [_locate(source, finder, faults) for source in sources]
+    paths, files = [], []
+    for n, row in enumerate(zip(*found, strict=True)):
+        cells = [source.cells[n] for source, file in zip(sources, row, strict=True) if file]
+        if not cells:
+            faults.add(columns.fault(f"row {sources[0].rows[n]} names no image"), n)
+            cells, row = [""], (finder.folder, *row[1:])
+        paths.append(os.path.relpath(row[0], finder.folder) if by_id else _slashed(cells[0]))
+        files.append(list(row) if row[1:] else row[0])
+    masks = None
+    if mask is not None and reading.masks in (None, "use"):
+        masks = [[file] if file else [] for file in _locate(mask, finder, faults)]
+    elif reading.masks == "use":
+        masks = masks_beside(
+            [next(filter(None, row), finder.folder) for row in zip(*found, strict=True)]
+        )
+    lone = not sources[1:]
+    plain = by_id or folded(sources[0].name) in _PATH_NAMES
+    shown = None if by_id or not lone else sources[0].name
+    return Table(
+        paths,
+        files,
+        None if lone else tuple(source.name for source in sources),
+        heading=sources[0].name if lone and not plain else None,
+        masks=masks,
+        others=tuple(column for column in columns.all() if column.name not in ("", shown)),
+    )
 
 
-def _find_table(sheets: Sequence[Sheet]) -> tuple[Sheet, int]:
-    """The sheet, or the delimiter, that gives the most convincing header; and that header's row."""
-    found = [(sheet, row) for sheet in sheets if (row := _header_row(sheet)) is not None]
-    if not found:
-        faults = [sheet.fault for sheet in sheets if sheet.fault]
-        raise Refusal(faults[0] if faults else "it has no header row such as 'path,label'")
-    merits = [(_known_names(s.rows[row]), len(s.rows[row])) for s, row in found]
-    sheet, row = found[merits.index(max(merits))]
-    if sheet.delimiter is None and [m[0] for m in merits].count(max(merits)[0]) > 1:
-        raise Refusal("more than one of its sheets looks like a label table; keep one")
-    if sheet.fault:
-        raise Refusal(sheet.fault)
-    return sheet, row
-
-
-def _header_row(sheet: Sheet) -> int | None:
-    """The row with the most known names above the first image's path; the lowest, in a tie."""
-    above: list[int] = []
-    for number, row in list(sheet.rows.items())[:_HEADER_WITHIN]:
-        if not any(map(is_image_name, row)):
-            above.append(number)
-        elif above:
-            return max(reversed(above), key=lambda n: _known_names(sheet.rows[n]))
-    return next((n for n in above if _known_names(sheet.rows[n])), None)
-
-
-def _known_names(row: Sequence[str]) -> int:
-    return len({cell.casefold() for cell in row} & {*_PATH_NAMES, *_LABEL_NAMES, *_GROUP_NAMES})
-
-
-def _modality_columns(
-    columns: _Columns, modalities: Sequence[str] | None, expected: Sequence[str]
-) -> list[Column]:
-    known = {name.casefold() for name in (*expected, *(modalities or ()))}
+def _path_columns(
+    columns: Columns, free: Sequence[Column], reading: Reading
+) -> tuple[list[Column], Column | None]:
+    """The column of paths, or one a modality, or none; and that of the masks."""
+    modalities = reading.modalities
+    known = set(map(folded, [*(reading.expected_modalities or ()), *(modalities or ())]))
     names = [
-        name
-        for index, name in enumerate(columns.names)
-        if columns.holds_images(index) or name.casefold() in known
+        c.name for c in free if folded(c.name) in known or _holds_images(c, columns.path.parent)
     ]
+    mask = next((name for name in names if is_mask_name(name) and folded(name) not in known), None)
+    counted = reading.expected_count == len(names) and not reading.expected_modalities
+    single = columns.find(_PATH_NAMES)
+    if single is None or single.name not in names:
+        columns.check_saved(range(len(columns.names)))  # Any of them could be a modality.
+        mask = None if reading.masks == "images" or counted or len(names) == 1 else mask
+        names = [name for name in names if name != mask] or ([single.name] if single else [])
+    else:
+        names = [single.name]
     if not all(names):
-        raise Refusal("a column of image paths has no name in the header")
-    if modalities is None or len(names) <= 1:
-        return [columns.require(name) for name in names]  # One file holds all the channels.
-    try:
-        order = match_modalities("it", names, len(names), modalities, rename=True)
-    except ValueError as error:
-        raise Refusal(str(error)) from None
-    return [
-        columns.require(names[i])._replace(name=name)
-        for i, name in zip(order, modalities, strict=True)
-    ]
+        raise columns.fault("a column of image paths has no name in the header")
+    sources = [columns.require(name) for name in names]
+    if modalities is not None and len(names) > 1:
+        order = match_modalities(f"{columns.path}: it", names, len(names), modalities, rename=True)
+        sources = [sources[i]._replace(name=n) for i, n in zip(order, modalities, strict=True)]
+    return sources, None if mask is None or reading.masks == "images" else columns.require(mask)
 
 
-def _point_out_groups(columns: _Columns, labels: Column) -> None:
+def _holds_images(column: Column, folder: Path) -> bool:
+    """By their suffixes, or else as the first few are series folders or files without one."""
+    cells = [_slashed(cell) for cell in column.cells if not is_missing(cell)]
+    if any(map(is_image_name, cells)):
+        return True
+    distinct = 2 * len(set(cells)) > len(cells) and not all(map(str.isdigit, cells))
+    tried = [cell for cell in cells[:_CELLS_TRIED] if could_be_path(cell)]
+    return distinct and any(is_image(folder / cell) for cell in tried)
+
+
+def _id_column(columns: Columns, free: Sequence[Column], finder: Finder) -> Column:
+    """The one whose cells are the stems of images beneath the table's folder."""
+    matches = {}
+    for column in free:
+        cells = {_slashed(cell) for cell in column.cells if not is_missing(cell)}
+        if column.name and 2 * len(cells) > len(column.cells):
+            found = [finder.find(_slashed(cell)) if cell else [] for cell in column.cells]
+            if 2 * sum(map(bool, found)) > len(found):
+                matches[column.name] = found
+    names = [name for name in matches if _LIKE_AN_ID.fullmatch(name)] or list(matches)
+    if not names:
+        raise columns.fault(
+            f"it has no column of image paths, nor of the names of images under "
+            f"{finder.folder.resolve()}, only {columns}"
+        )
+    if any(matches[name] != matches[names[0]] for name in names):
+        each = some(list(map(repr, names)))
+        raise columns.fault(f"each of {each} could name the images; call the right one 'path'")
+    return columns.require(names[0])
+
+
+def _locate(column: Column, finder: Finder, faults: Faults) -> list[Path | None]:
+    """Each cell's file. One that is not found is left for the reader to name."""
+    files: list[Path | None] = []
+    for n, cell in enumerate(map(_slashed, column.cells)):
+        found = [] if is_missing(cell) else finder.find(cell)
+        if found[1:]:
+            faults.add(column.fault(n, f"which could be {some(found)}; give its path"), n)
+        files.append(None if is_missing(cell) else found[0] if found else finder.folder / cell)
+    return files
+
+
+def _point_out_groups(columns: Columns, used: Sequence[Column | None]) -> None:
     """Warns of a column that seems to hold groups, for scores without them would flatter."""
-    for index, name in enumerate(columns.names):
-        if name != labels.name and _LIKE_A_GROUP.fullmatch(name) and columns.repeats(index):
-            _log.warning("the column %r is not used; to keep its groups whole, give --group", name)
+    for column in columns.all():
+        cells = list(filter(None, column.cells))
+        if (
+            column not in used
+            and _LIKE_A_GROUP.fullmatch(column.name)
+            and len(set(cells)) < len(cells)
+        ):
+            _log.warning(
+                "the column %r is not used; to keep its groups whole, give --group", column.name
+            )
 
 
-def _check_no_repeats(sources: Sequence[Column]) -> None:
-    """One image under two subjects could land on both sides of a split."""
+def _check_no_repeats(columns: Columns, sources: Sequence[Column], faults: Faults) -> None:
+    """A name typed twice is a slip, unlike a cell that was merged over two rows."""
     seen: dict[str, int] = {}
+    merged = columns.merged_rows()
     for source in sources:
-        for number, cell in zip(source.rows, source.cells, strict=True):
-            if not is_missing(cell) and seen.setdefault(_slashed(cell), number) != number:
-                raise Refusal(f"rows {seen[_slashed(cell)]} and {number} both name {cell}")
+        for n, (number, cell) in enumerate(zip(source.rows, source.cells, strict=True)):
+            first = number if is_missing(cell) else seen.setdefault(_slashed(cell), number)
+            if first != number and number not in merged:
+                faults.add(columns.fault(f"rows {first} and {number} both name {cell}"), n)
 
 
 def _slashed(cell: str) -> str:
     return cell.replace("\\", "/")
-
-
-def _locate(folder: Path, cell: str) -> Path:
-    file = folder / cell
-    if not cell.isascii() and not file.exists():  # macOS keeps accents apart from their letters.
-        decomposed = folder / unicodedata.normalize("NFD", cell)
-        return decomposed if decomposed.exists() else file
-    return file

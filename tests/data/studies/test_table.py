@@ -1,12 +1,22 @@
 import csv
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
 
-from imtl_jax.data.studies.labels import Column, default_positive, parse_groups, parse_labels
+from imtl_jax.data.studies import table as tables
+from imtl_jax.data.studies.faults import Faults
+from imtl_jax.data.studies.labels import (
+    Column,
+    default_positive,
+    parse_covariate,
+    parse_groups,
+    parse_labels,
+)
+from imtl_jax.data.studies.reading import Reading
 from imtl_jax.data.studies.spreadsheet import write_csv
-from imtl_jax.data.studies.table import read_table
 
 CLEAN = "path,label,group\nd/a.tif,1.5,p1\nd/é b.tif,-2,p1\nd/c.tif,0.125,p2\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace("1.5", "1,5").replace("0.125", "0,125")
@@ -28,6 +38,10 @@ SAVED = {
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
     "repeated header": CLEAN.replace("d/c", "path,label,group\nd/c").encode(),
 }
+
+
+def read_table(path, **options):
+    return tables.read_table(path, Reading(**options), Faults())
 
 
 def contents(path, **options):
@@ -107,6 +121,11 @@ def test_one_column_a_modality(tmp_path):
         ("path,label\na.tif,Tumour\nb.tif,tumour\n", "row 3 has 'tumour'.*'Tumour'"),
         ('path,label\na.tif,"1,234"\nb.tif,987\n', "may mark thousands"),
         ("path;label\na.tif;1.234\nb.tif;9,5\n", "no thousands separators"),
+        ("path;label\na.tif;987\nb.tif;1.234\nc.tif;2.050", "the point may mark thousands"),
+        ("path;label\na.tif;1.234,5\nb.tif;1,234.5\n", "row 3 .* the other decimal mark"),
+        ('path\tlabel\tnote\na.tif\tx\t"\nb.tif\ty\t"\nc.tif\ty\t\n', "row 2 has quotes"),
+        ('path\tnote\tlabel\na.tif\t"big\tx\nb.tif\t5"\ty\n', "row 2 has quotes"),
+        ('path,a,b,label,c\na.tif,",",x,y\n', "row 2 has quotes"),
     ],
 )
 def test_a_faulty_table_names_the_cause(tmp_path, text, cause):
@@ -202,3 +221,95 @@ def test_a_damaged_workbook_is_refused_or_still_right(tmp_path):
         altered[position] ^= 0x55
         assert contents_or_refusal(path, altered) in (None, EXPECTED)
         assert contents_or_refusal(path, content[:position]) is None
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("1,489.26", "987", "2,050", "1,200,000"),
+        ("1.489,26", "987", "2.050", "1.200.000"),
+        ("1 489,26", "987", "2\u202f050", "1\u00a0200\u00a0000"),
+        ("1’489.26", "987", "2'050", "1'200'000"),
+        ("1,489.26", "987.0", "2050", "12,00,000"),
+    ],
+)
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_grouped_thousands(tmp_path, cells, delimiter):
+    rows = [("path", "label"), *((f"{n}.tif", cell) for n, cell in enumerate(cells))]
+    with (tmp_path / "a.csv").open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, delimiter=delimiter).writerows(rows)
+    assert contents(tmp_path / "a.csv")[1] == [1489.26, 987, 2050, 1200000]
+
+
+@pytest.mark.parametrize("error", ["#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#WERT!", "Err:502"])
+def test_a_formulas_error_is_a_gap(error):
+    for parse in (parse_labels, parse_groups):
+        with pytest.raises(ValueError, match=r"row 1 has .* a value is needed"):
+            parse(column(["a", error]))
+
+
+def test_leading_zeros_do_not_split_a_patient(caplog):
+    cells = ["007", "7", "P01", "p1", "70", "1.01", "1.1"]
+    assert parse_groups(column(cells)).tolist() == ["007", "007", "P01", "P01", *cells[4:]]
+    assert "'007' and '7'" in caplog.text
+
+
+def test_covariates_are_numbers_or_categories_with_gaps():
+    np.testing.assert_array_equal(
+        parse_covariate(column([61, "NA", "-", 7.5])), [61, np.nan, np.nan, 7.5]
+    )
+    assert parse_covariate(column(["M", "", "m", "F"])).tolist() == ["M", None, "M", "F"]
+    assert parse_covariate(column(["1", "f"]), ["F", "1"]).tolist() == ["1", "F"]
+    with pytest.raises(ValueError, match="row 2 has '>90'"):
+        parse_covariate(column([61, 70, ">90"]))
+
+
+def test_a_note_of_several_lines_is_no_ditto_mark(tmp_path):
+    (tmp_path / "a.csv").write_text('path,label,note\na.tif,x,"one, two,\nlike b.tif"\nb.tif,y,')
+    assert contents(tmp_path / "a.csv")[1] == ["x", "y"]
+
+
+def workbook(path, rows, change=lambda sheet: None):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    change(book.active)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("placeholder", [b"<v />", b"<v>0</v>"])
+def test_formulas_that_were_never_calculated_are_refused(tmp_path, placeholder):
+    def saved(*rows):
+        with zipfile.ZipFile(workbook(tmp_path / "b.xlsx", rows)) as old:
+            parts = {name: old.read(name) for name in old.namelist()}
+        with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as new:
+            for name, part in parts.items():
+                new.writestr(name, re.sub(rb"<v ?/>|<v></v>", placeholder, part))
+        return tmp_path / "a.xlsx"
+
+    with pytest.raises(ValueError, match=r"row 2 has, under 'label', a formula .* save it first"):
+        read_table(saved(["path", "label"], ["a.tif", "=1+1"]))
+    with pytest.raises(ValueError, match="under 'T2', a formula"):
+        read_table(saved(["T1", "T2", "label"], ["a.tif", '="b"&".tif"', 1]))
+    assert contents(saved(["path", "label", "unused"], ["a.tif", 0, "=1+1"]))[1] == [0]
+
+
+def test_a_workbook_is_read_as_its_author_saw_it(tmp_path, caplog):
+    def change(sheet):
+        sheet.merge_cells("D2:D3")
+        sheet.merge_cells("A3:A4")
+        sheet.row_dimensions[4].hidden = True
+        sheet.parent.create_sheet("Spare").append(["path"])
+
+    rows = [
+        ["T1", "T2", "label", "group"],
+        ["t_x0012_.tif", "b.tif", 0, "p1"],
+        ["c.tif", "d.tif", 1],
+        [None, "e.tif", 1, "p1_x000D_"],
+    ]
+    table = read_table(workbook(tmp_path / "a.xlsx", rows, change))
+    assert table.paths == ["t_x0012_.tif", "c.tif", "c.tif"]
+    assert table.groups.cells == ["p1"] * 3
+    assert "hidden rows are read like the others: 4" in caplog.text
+    assert "the sheet 'Sheet' is read, and not 'Spare'" in caplog.text
