@@ -25,8 +25,8 @@ class Layout(NamedTuple):
     def arrange(self, pixels: np.ndarray) -> np.ndarray:  # (M, p_1, ..., p_D)
         """Orders the stored array, or any box of it."""
         kept = self.modes if self.channel is None else (self.channel, *self.modes)
-        ordered = np.moveaxis(pixels, kept, range(len(kept)))
-        ordered = ordered.reshape(self.shape(pixels.shape))
+        single = [axis for axis in range(pixels.ndim) if axis not in kept]
+        ordered = pixels.transpose(*kept, *single).reshape(self.shape(pixels.shape))
         return np.ascontiguousarray(ordered, pixels.dtype.newbyteorder("="))
 
     def shape(self, stored: tuple[int, ...]) -> tuple[int, ...]:  # (M, p_1, ..., p_D)
@@ -34,6 +34,8 @@ class Layout(NamedTuple):
         return (count, *(stored[axis] for axis in self.modes))
 
     def spacing(self, stored: Stored) -> tuple[float, ...] | None:  # (D,) in mm
+        if not stored.spacing:
+            return None
         sizes = []
         for axis, letter in zip(self.modes, self.letters, strict=True):
             own = stored.axes[axis]  # A length goes with its axis, whatever the user calls that.
@@ -77,6 +79,8 @@ def _own_axes(letters: str, shape: tuple[int, ...]) -> str:
     A short unlabelled axis is the modalities. Where no axis is labelled, it must also be the
     first and the shortest, as in this package's own layout.
     """
+    if "*" in letters:
+        raise _ambiguous(letters.replace("*", "?"), shape)
     if set(letters) == {"?"} and len(shape) <= len(_ORDER):
         if len(shape) <= 2:
             return "YX"[: len(shape)]
@@ -86,13 +90,17 @@ def _own_axes(letters: str, shape: tuple[int, ...]) -> str:
     if lone and shape[letters.index("?")] <= MOST_UNLABELLED_MODALITIES:
         letters = letters.replace("?", "C")
     if "?" in letters or len(set(letters)) < len(letters):
-        example = _likely_axes(letters, shape)
-        raise Refusal(
-            f"its axes of {describe_shape(shape)} are ambiguous; state them with a flag such as "
-            f"--axes {example} (in Python, axes={example!r}), where C is the modalities and "
-            "T, Z, Y, X are time and space"
-        )
+        raise _ambiguous(letters, shape)
     return letters
+
+
+def _ambiguous(letters: str, shape: tuple[int, ...]) -> Refusal:
+    example = _likely_axes(letters, shape)
+    return Refusal(
+        f"its axes of {describe_shape(shape)} are ambiguous; state them with a flag such as "
+        f"--axes {example} (in Python, axes={example!r}), where C is the modalities and "
+        "T, Z, Y, X are time and space"
+    )
 
 
 def _likely_axes(letters: str, shape: tuple[int, ...]) -> str:

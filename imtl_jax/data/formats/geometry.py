@@ -21,7 +21,7 @@ _UNITS = {
     1e3: "m meter",
 }
 _MILLIMETRES = {name: size for size, names in _UNITS.items() for name in names.split()}
-_SCREEN_DPI = (1, 72, 96, 120, 144, 192)
+_SCREEN_DPI = (1, 2.54, 72, 96, 120, 144, 192)
 _PLACEHOLDERS = (1.0, 1e-3)  # What programs write when they know nothing: 1 mm, or 1 µm.
 
 
@@ -42,7 +42,7 @@ def _number(value: Any) -> float:
 
 def from_dpi(x: float, y: float) -> dict[str, float]:
     """Nothing for a screen's resolution, which says nothing about the specimen."""
-    if not (x > 0 and y > 0) or any(abs(x - dpi) < 0.01 * dpi for dpi in _SCREEN_DPI):
+    if not (x > 0 and y > 0) or any(abs(x - dpi) < 0.015 * dpi for dpi in _SCREEN_DPI):
         return {}
     return millimetres({"X": 1 / x, "Y": 1 / y}, "inch")
 

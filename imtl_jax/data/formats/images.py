@@ -1,5 +1,7 @@
 """From an image file of any supported format to an array (M, p_1, ..., p_D)."""
 
+import functools
+import logging
 import os
 import re
 from pathlib import Path
@@ -7,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imtl_jax.data.formats import npy, tiff
-from imtl_jax.data.formats.axes import layout_of
+from imtl_jax.data.formats import readers
+from imtl_jax.data.formats.axes import Layout, layout_of
 from imtl_jax.data.formats.geometry import is_placeholder
+from imtl_jax.data.formats.readers import SUFFIXES as SUFFIXES
 from imtl_jax.data.formats.stored import Refusal, Stored, choose_series, naming
 
-SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".nii", ".nii.gz", ".mat", ".npy", ".npz")
-_GZIP = b"\x1f\x8b"
-
 File = str | os.PathLike[str]
+
+_log = logging.getLogger(__name__)
 
 
 class Image(NamedTuple):
@@ -56,12 +58,23 @@ def read_named_image(
     """`read_image`, with what the file says of its channels, its spacing and its place."""
     file, series = split_series(path, series)
     with naming(path):
-        choose_series(1, series)
-        stored = _decode(file, variable)
+        adapter = readers.adapter_for(file)
+        if hasattr(adapter, "count"):
+            stored = adapter.read(file, series)
+        else:
+            choose_series(1, series)
+            stored = adapter.read(file, variable)
         layout = layout_of(stored, axes)
-        pixels = layout.arrange(stored.pixels)
+        return labelled(layout.arrange(stored.pixels), stored, layout, path)
+
+
+def labelled(pixels: np.ndarray, stored: Stored, layout: Layout, path: File) -> Image:
+    """`pixels` (M, p_1, ..., p_D), with what their file says of them."""
     names = stored.channels
-    if names is not None and not len(set(names)) == len(names) == len(pixels):
+    if names is None or len(names) != len(pixels) or not any(names):
+        names = None
+    elif not all(names) or len(set(names)) < len(names):
+        _warn_of_names(names, Path(path).absolute().parent)
         names = None
     spacing, affine = layout.spacing(stored), layout.affine(stored)
     if spacing is not None and is_placeholder(stored, spacing):
@@ -69,11 +82,22 @@ def read_named_image(
     return Image(pixels, names, spacing, affine)
 
 
+@functools.lru_cache(maxsize=1024)  # Once for a folder, not for every file and every pass.
+def _warn_of_names(names: tuple[str, ...], folder: Path) -> None:
+    _log.warning(
+        "in %s, the channel names %s do not tell the channels apart, so these go by position: "
+        "check that every file has them in one order",
+        folder,
+        ", ".join(map(repr, names)),
+    )
+
+
 def split_series(path: File, series: int | None = None) -> tuple[Path, int | None]:
     """The file and the series that "plate.czi#3" names, unless a file has that very name."""
-    match = re.fullmatch(r"(.+?) ?#(\d+)", os.fspath(path))
+    name = os.fspath(path)
+    match = re.fullmatch(r"(.+?) ?#(\d+)", name) if "#" in name else None
     if match is None or os.path.lexists(path):
-        return Path(path), series
+        return path if isinstance(path, Path) else Path(path), series
     if series not in (None, int(match[2])):
         raise ValueError(f"{path} names one series, but series={series} names another")
     return Path(match[1]), int(match[2])
@@ -85,40 +109,30 @@ def is_image_name(name: str) -> bool:
 
 
 def is_image(path: File) -> bool:
-    """Whether a file or a folder is one image, or one file of several scenes."""
+    """Whether a file or a folder is one image, or one file of several scenes.
+
+    A folder of DICOM files is one if they stack into volumes. Unrelated ones, such as X-rays, are
+    each an image of their own.
+    """
     file, _ = split_series(path)
-    return file.is_file() and is_image_name(file.name)
+    if not file.is_dir():
+        return file.is_file() and (is_image_name(file.name) or readers.is_dicom(file))
+    if readers.is_ome_zarr(file):
+        return True
+    if not any(map(readers.is_dicom, readers.visible_files(file))):
+        return False
+    with naming(path):
+        return readers.adapter("dicom").is_series(file)
 
 
 def count_series(path: File) -> int:
     """How many images a file holds: "#0" and so on. Only its header is read."""
-    return 1
-
-
-def _decode(path: Path, variable: str | None) -> Stored:
-    """Chooses the reader by content, as suffixes lie. Slow imports wait until they are needed."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return tiff.read_tiff(path)
-    if start.startswith(b"\x93NUMPY"):
-        return npy.read_npy(path)
-    if start.startswith(b"PK"):
-        return npy.read_npz(path, variable)
-    if start.startswith((b"\x89PNG", b"\xff\xd8\xff")):
-        from imtl_jax.data.formats import pictures
-
-        return pictures.read_png(path) if b"PNG" in start else pictures.read_jpeg(path)
-    if not start:
-        raise Refusal("the file is empty")
-    if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        from imtl_jax.data.formats import matlab
-
-        return matlab.read_matlab(path, variable)
-    if path.name.lower().endswith((".nii", ".nii.gz")):
-        from imtl_jax.data.formats import nifti
-
-        return nifti.read_nifti(path, compressed=start.startswith(_GZIP))
-    if path.name.lower().endswith((".hdr", ".img", ".img.gz")):
-        raise Refusal(".hdr and .img pairs are not read; save the scan as one .nii file")
-    raise Refusal("it is not a TIFF, PNG, JPEG, NIfTI, MATLAB, .npy or .npz file")
+    file, series = split_series(path)
+    if series is not None:
+        return 1
+    with naming(path):
+        adapter = readers.adapter_for(file)
+        count = adapter.count(file) if hasattr(adapter, "count") else 1
+        if not count:
+            raise Refusal("it holds no image")
+        return count

@@ -1,75 +1,148 @@
-"""MATLAB v5 to v7.3, in MATLAB's own index order."""
+"""MATLAB v5 to v7.3, in MATLAB's own index order. Arrays in structs and cells have their path."""
 
+import io
+import math
 import struct
 import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import h5py
 import numpy as np
 import scipy.io
 
+from imtl_jax.data.formats.hdf5 import check_sources
 from imtl_jax.data.formats.stored import Refusal, Stored, check_header, choose_variable
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _DTYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
+_DEEPEST = 8
 
 # Codes of the level-5 format.
-_COMPRESSED = 15
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_TEXT_TYPES = {16, 17, 18}
+_CONTAINER_CLASSES, _NUMERIC_CLASSES = (1, 2), range(6, 16)
 _COMPLEX_FLAG = 0x800
 
 
-def read_matlab(path: Path, variable: str | None) -> Stored:
+def read(path: Path, variable: str | None) -> Stored:
     pixels = (_read_hdf5 if h5py.is_hdf5(path) else _read_level5)(path, variable)
     return Stored(pixels, "?" * pixels.ndim)
 
 
+def _choose(shapes: Mapping[str, tuple[int, ...]], variable: str | None) -> str:
+    """An array in a struct is no rival to a larger one outside it, such as its image."""
+    if variable is None:
+        outer = {name for name in shapes if not set(name) & set(".{")}
+        sizes = [math.prod(shapes[n]) for n in outer if sum(p > 1 for p in shapes[n]) >= 2]
+        least = max(sizes, default=0)
+        shapes = {
+            n: shape for n, shape in shapes.items() if n in outer or math.prod(shape) >= least
+        }
+    return choose_variable(shapes, variable)
+
+
 def _read_level5(path: Path, variable: str | None) -> np.ndarray:
+    outer: dict[str, tuple[tuple[int, ...], str, io.BytesIO]] = {}
+    inner: dict[str, np.ndarray] = {}
     with path.open("rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] != 1:
             raise Refusal("it is not a MATLAB file of version 5 to 7.3")
-        arrays = {
-            name: (shape, kind, position)
-            for position, (name, shape, kind) in enumerate(scipy.io.whosmat(file))
-        }
-        shapes = {name: shape for name, (shape, kind, _) in arrays.items() if kind in _DTYPES}
-        name = choose_variable(shapes, variable)
-        shape, kind, position = arrays[name]
-        check_header(shape, _DTYPES[kind])
-        _check_storage(file, position)
-        pixels = scipy.io.loadmat(file, variable_names=[name])[name]
-    return pixels.astype(_DTYPES[kind], copy=False)  # MATLAB may store doubles in a narrower type.
+        variables = scipy.io.matlab.varmats_from_mat(file)
+    for name, part in variables:
+        head, tag = _element(part, 64)
+        kind = tag.unpack_from(head, 2 * tag.size)[0] & 0xFF
+        if name and kind in _NUMERIC_CLASSES:
+            outer[name] = (*scipy.io.whosmat(part)[0][1:], part)
+        elif kind in _CONTAINER_CLASSES and variable not in outer:
+            inner.update(_arrays_in(name, _load(part, name, mat_dtype=True)))
+    shapes = {n: entry[0] for n, entry in outer.items()} | {n: a.shape for n, a in inner.items()}
+    name = _choose(shapes, variable)
+    if name in inner:
+        check_header(inner[name].shape, inner[name].dtype)
+        return inner[name]
+    shape, class_name, part = outer[name]
+    check_header(shape, _DTYPES[class_name])
+    pixels = _load(part, name)
+    check_header(shape, pixels.dtype)
+    return pixels.astype(_DTYPES[class_name], copy=False)  # Doubles may be stored in fewer bits.
 
 
-def _check_storage(file: BinaryIO, position: int) -> None:
-    """Checks a variable's type code, because an unknown one crashes the process inside SciPy."""
-    file.seek(126)
-    tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
-    for _ in range(position):
-        file.seek(tag.unpack(file.read(tag.size))[1], 1)
-    head = file.read(4096)
-    if tag.unpack_from(head)[0] == _COMPRESSED:
-        head = zlib.decompressobj().decompress(head[tag.size :], 4096)
-    if tag.unpack_from(head, 2 * tag.size)[0] & _COMPLEX_FLAG:
-        raise Refusal("it holds complex values, not real numbers")
-    offset = 3 * tag.size  # Past the variable's own tag, and its flags.
-    for _ in ("dimensions", "name"):
-        code, length = tag.unpack_from(head, offset)
-        offset += tag.size + (0 if code >> 16 else length + -length % 8)  # Small ones are inline.
-    if tag.unpack_from(head, offset)[0] & 0xFFFF not in _NUMERIC_TYPES:
-        raise ValueError("its values are of an unknown type")
+def _element(part: io.BytesIO, length: int) -> tuple[bytes, struct.Struct]:
+    """The first bytes of a file's one variable, uncompressed, and the layout of its tags."""
+    content = part.getbuffer()
+    tag = struct.Struct("<II" if content[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">II")
+    element = content[_HEADER_BYTES:]
+    if tag.unpack_from(element)[0] == _COMPRESSED:
+        return zlib.decompressobj().decompress(element[tag.size :], length), tag
+    return bytes(element[:length]), tag
+
+
+def _load(part: io.BytesIO, name: str, mat_dtype: bool = False) -> np.ndarray:
+    head, tag = _element(part, 4096)
+    length = tag.unpack_from(head)[1]
+    check_header((length,), np.uint8)
+    element = _element(part, length + tag.size)[0] if mat_dtype else head
+    has_complex = _check_types(memoryview(element), tag)
+    # Asked for MATLAB's own types, SciPy would drop imaginary parts.
+    return scipy.io.loadmat(part, mat_dtype=mat_dtype and not has_complex)[name]
+
+
+def _check_types(content: memoryview, tag: struct.Struct) -> bool:
+    """An unknown type code crashes the process inside SciPy. Says whether anything is complex."""
+    offset, has_complex = 0, False
+    while offset + tag.size <= len(content):
+        code, length = tag.unpack_from(content, offset)
+        offset += tag.size
+        if code == _MATRIX and length:
+            has_complex |= bool(tag.unpack_from(content, offset + tag.size)[0] & _COMPLEX_FLAG)
+        elif code != _MATRIX:  # A matrix's own elements follow at once.
+            if code & 0xFFFF not in _NUMERIC_TYPES | _TEXT_TYPES:
+                raise ValueError("its values are of an unknown type")
+            offset += 0 if code >> 16 else length + -length % 8  # Small ones are inline.
+    return has_complex
+
+
+def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if type(value) is not np.ndarray:  # A sparse matrix, a string or another object.
+        return
+    if value.dtype.kind in "buifc":
+        yield name, value
+    for n, item in enumerate(value.ravel("F") if value.dtype.kind in "OV" else (), 1):
+        if value.dtype.kind == "O":
+            yield from _arrays_in(f"{name}{{{n}}}", item)
+        for field in value.dtype.names or ():
+            yield from _arrays_in(f"{name}{f'({n})' * (value.size > 1)}.{field}", item[field])
 
 
 def _read_hdf5(path: Path, variable: str | None) -> np.ndarray:
     with h5py.File(path, "r") as file:
-        kinds = {
-            name: np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
-            for name, item in file.items()
-            if isinstance(item, h5py.Dataset)
-        }
-        shapes = {name: file[name].shape for name, kind in kinds.items() if kind in _DTYPES}
-        name = choose_variable(shapes, variable)
-        check_header(shapes[name][::-1], file[name].dtype)
-        pixels = file[name][()].T  # HDF5 lists MATLAB's axes backwards.
-    return pixels.astype(bool) if kinds[name] == "logical" else pixels
+        datasets = dict(_datasets_in("", file, _DEEPEST))
+        dataset = datasets[_choose({name: d.shape for name, d in datasets.items()}, variable)]
+        check_header(dataset.shape[::-1], dataset.dtype)
+        check_sources(dataset)
+        pixels = dataset[()].T  # HDF5 lists MATLAB's axes backwards.
+        return pixels.astype(bool) if _class(dataset) == "logical" else pixels
+
+
+def _datasets_in(name: str, item: Any, depth: int) -> Iterator[tuple[str, h5py.Dataset]]:
+    if item is None or not depth or {"MATLAB_sparse", "MATLAB_empty"} & set(item.attrs):
+        return
+    if isinstance(item, h5py.Group):
+        for field, member in item.items():
+            if not field.startswith("#"):  # MATLAB's own stores.
+                yield from _datasets_in(f"{name}.{field}" if name else field, member, depth - 1)
+    elif h5py.check_ref_dtype(item.dtype):  # A cell, or one field of an array of structs.
+        parent, _, field = name.rpartition(".")
+        for n, reference in enumerate(item[()].flat, 1):
+            path = f"{name}{{{n}}}" if _class(item) == "cell" else f"{parent}({n}).{field}"
+            yield from _datasets_in(path, item.file[reference] if reference else None, depth - 1)
+    elif _class(item) in _DTYPES:
+        yield name, item
+
+
+def _class(dataset: h5py.Dataset) -> str:
+    return np.bytes_(dataset.attrs.get("MATLAB_class", "double")).decode()

@@ -11,13 +11,16 @@ from nibabel.arrayproxy import ArrayProxy
 from imtl_jax.data.formats.geometry import turned_to_ras
 from imtl_jax.data.formats.stored import Refusal, Stored, check_header
 
+_CIFTI = range(3000, 3100)  # Intent codes.
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # By the header's code for metres and microns.
 _log = logging.getLogger(__name__)
 _SILENT = logging.Logger("nibabel", logging.CRITICAL + 1)
 
 
-def read_nifti(path: Path, compressed: bool) -> Stored:
+def read(path: Path, variable: str | None) -> Stored:
     """Flips and swaps axes to the nearest RAS+ orientation. Nothing is resampled."""
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
     with gzip.open(path) if compressed else path.open("rb") as file:
         header = _header(file.read(Nifti2Header.sizeof_hdr))
         data = ArrayProxy(file, header, mmap=False)
@@ -39,6 +42,8 @@ def _header(start: bytes) -> Nifti1Header:
     header = kind(start[: kind.sizeof_hdr], check=False)
     if header["magic"] == kind.pair_magic:
         raise Refusal("its header is that of a .hdr and .img pair; save the scan as one .nii file")
+    if header["intent_code"] in _CIFTI:
+        raise Refusal("it is a CIFTI file, which holds values on a brain's surface, not an image")
     if header["vox_offset"] == 0:  # nibabel would take the header itself for voxels.
         header["vox_offset"] = kind.single_vox_offset
     header.check_fix(_SILENT)  # It raises on what it cannot mend.

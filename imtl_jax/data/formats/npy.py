@@ -17,8 +17,11 @@ class Header(NamedTuple):
     dtype: np.dtype
 
 
-def read_npy(path: Path) -> Stored:
+def read(path: Path, variable: str | None) -> Stored:
     with path.open("rb") as file:
+        if file.read(2) == b"PK":
+            return _read_npz(path, variable)
+        file.seek(0)
         header = _read_header(file)
         check_header(header.shape, header.dtype)
         file.seek(0)
@@ -26,7 +29,7 @@ def read_npy(path: Path) -> Stored:
     return Stored(pixels, "?" * pixels.ndim)
 
 
-def read_npz(path: Path, variable: str | None) -> Stored:
+def _read_npz(path: Path, variable: str | None) -> Stored:
     headers = npz_headers(path)
     name = choose_variable({name: header.shape for name, header in headers.items()}, variable)
     check_header(headers[name].shape, headers[name].dtype)

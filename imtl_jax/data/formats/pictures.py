@@ -1,53 +1,81 @@
-"""PNG and JPEG."""
+"""PNG and JPEG, as a viewer shows them: turned by their EXIF orientation."""
 
+import io
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
+from imtl_jax.data.formats.geometry import from_dpi
 from imtl_jax.data.formats.stored import (
     COLOURS,
     Refusal,
     Stored,
     check_header,
+    damaged,
     upright,
     without_opaque_alpha,
 )
 
 _PNG_DEPTH_OFFSET = 24
+_PNG_NOTES = (b"tEXt", b"zTXt", b"iTXt", b"iCCP")
+_LONGEST_NOTE = 1000  # Deflate cannot grow it past the 1 MiB at which Pillow gives up.
+_MOST_PRINT_DPI = 1000
 
 
-def read_png(path: Path) -> Stored:
+def read(path: Path, variable: str | None) -> Stored:
+    encoded = path.read_bytes()
+    return _read_png(encoded) if encoded.startswith(b"\x89PNG") else _read_jpeg(encoded)
+
+
+def _read_png(encoded: bytes) -> Stored:
     """Pillow checks the file; libpng decodes it, because Pillow cuts 16-bit colour to 8."""
-    with PngImagePlugin.PngImageFile(path) as picture:
+    try:
+        picture = PngImagePlugin.PngImageFile(io.BytesIO(encoded))
+    except ValueError:
+        encoded = _without_long_notes(encoded)
+        picture = PngImagePlugin.PngImageFile(io.BytesIO(encoded))
+    with picture:
         if picture.n_frames > 1:
             raise Refusal("it is an animated PNG; save the stack as a TIFF")
-        encoded = path.read_bytes()
         bands = 4 if picture.mode == "P" else len(picture.getbands())
         dtype = np.uint16 if encoded[_PNG_DEPTH_OFFSET] == 16 else np.uint8
         check_header((picture.height, picture.width, bands), dtype)
-        orientation = _orientation(picture)
+        exif = Image.Image.getexif(picture)  # A PNG's own method would decode its pixels first.
         picture.verify()
-        has_alpha = "A" in picture.mode
     pixels = np.atleast_3d(imagecodecs.png_decode(encoded))
     names = COLOURS if pixels.shape[2] > 2 else None
-    if has_alpha:
-        return upright(without_opaque_alpha(Stored(pixels, "YXC", names)), orientation)
-    return upright(Stored(pixels[..., : 3 if names else 1], "YXC", names), orientation)
+    stored = Stored(pixels, "YXC", names, from_dpi(*picture.info.get("dpi", (0, 0))))
+    if "A" in picture.mode or (picture.mode == "P" and pixels.shape[2] == 4):
+        stored = without_opaque_alpha(stored)
+    else:  # One colour marked as transparent adds nothing to the colours themselves.
+        stored = stored._replace(pixels=pixels[..., : 3 if names else 1])
+    return upright(stored, exif.get(ExifTags.Base.Orientation, 1))
 
 
-def read_jpeg(path: Path) -> Stored:
-    """The picture as a viewer shows it, turned by its EXIF orientation."""
-    with JpegImagePlugin.JpegImageFile(path) as picture:
+def _without_long_notes(encoded: bytes) -> bytes:
+    kept, start = [encoded[:8]], 8
+    while start < len(encoded):
+        length = int.from_bytes(encoded[start : start + 4])
+        if length <= _LONGEST_NOTE or encoded[start + 4 : start + 8] not in _PNG_NOTES:
+            kept.append(encoded[start : start + length + 12])
+        start += length + 12
+    return b"".join(kept)
+
+
+def _read_jpeg(encoded: bytes) -> Stored:
+    file = io.BytesIO(encoded)
+    with JpegImagePlugin.JpegImageFile(file) as picture:
         check_header((picture.height, picture.width, len(picture.getbands())), np.uint8)
+        # The decoder takes filler for pixels. A thumbnail's end mark lies before this point.
+        if encoded[-1] in b"\0\xff" and encoded.find(b"\xff\xd9", file.tell()) < 0:
+            raise damaged("it ends in filler, with no end mark")
+        exif, dpi = picture.getexif(), picture.info.get("dpi", (0, 0))
+        for_print = ExifTags.Base.Make in exif and dpi[0] < _MOST_PRINT_DPI  # As cameras write.
+        spacing = {} if for_print else from_dpi(*map(float, dpi))
         if picture.mode == "L":
-            stored = Stored(np.array(picture), "YX")
+            stored = Stored(np.array(picture), "YX", None, spacing)
         else:
-            stored = Stored(np.array(picture.convert("RGB")), "YXC", COLOURS)
-        return upright(stored, _orientation(picture))
-
-
-def _orientation(picture: Image.Image) -> int:
-    """From the header alone: a PNG's own `getexif` would decode all its pixels first."""
-    return Image.Image.getexif(picture).get(ExifTags.Base.Orientation, 1)
+            stored = Stored(np.array(picture.convert("RGB")), "YXC", COLOURS, spacing)
+        return upright(stored, exif.get(ExifTags.Base.Orientation, 1))

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,8 +19,8 @@ _FLIPS = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}  # By orientation, a
 class Stored(NamedTuple):
     """An array as its file holds it."""
 
-    pixels: np.ndarray
-    axes: str  # A letter an axis: C, T, Z, Y, X, or ? where the file does not say.
+    pixels: Any  # From `levels`, it stays on disk: a shape, a dtype, and an array for slices.
+    axes: str  # A letter an axis: C, T, Z, Y, X; ? where the file does not say; * never to guess.
     channels: tuple[str, ...] | None = None
     spacing: Mapping[str, float] = MappingProxyType({})  # In mm, for those of Z, Y and X known.
     affine: np.ndarray | None = None  # (4, 4) from (x, y, z) indices to RAS mm.
@@ -40,8 +40,48 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     except Exception as error:  # Decoders raise anything from zlib.error to KeyError.
         if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
             raise type(error)(f"cannot read {path}: {error.strerror or error}") from None
+        if isinstance(error, ImportError):  # imagecodecs defers it until a codec is called.
+            raise ValueError(f"{path}: {no_decoder(str(error))}") from error
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise ValueError(f"{path}: the file is damaged or cut short ({cause})") from error
+
+
+def damaged(cause: str) -> Refusal:
+    return Refusal(f"the file is damaged or cut short ({cause})")
+
+
+def no_decoder(compression: str) -> Refusal:
+    return Refusal(f"there is no decoder for its compression ({compression}); save it uncompressed")
+
+
+def whole(stored: Stored) -> Stored:
+    """Reads pixels that have stayed on disk."""
+    check_header(stored.pixels.shape, stored.pixels.dtype)
+    return stored._replace(pixels=stored.pixels[tuple(slice(0, n) for n in stored.pixels.shape)])
+
+
+def join_channels(stored: Stored) -> Stored:
+    """Where channels have colour samples or wavelengths, each of them is a modality."""
+    pixels, axes = stored.pixels, stored.axes
+    if axes.count("C") < 2:
+        return stored
+    where = [axis for axis, letter in enumerate(axes) if letter == "C"]
+    pixels = np.moveaxis(pixels, where, range(len(where)))
+    pixels = pixels.reshape(-1, *pixels.shape[len(where) :])
+    return stored._replace(pixels=pixels, axes="C" + axes.replace("C", ""))
+
+
+def from_inks(pixels: np.ndarray, axis: int) -> np.ndarray:
+    """Red, green and blue for cyan, magenta, yellow and black. Later samples are kept."""
+    inks, black, rest = np.split(pixels, [3, 4], axis)
+    top = full_scale(pixels.dtype)
+    colours = (top - inks) * (1 - black / top)
+    colours = colours if pixels.dtype.kind == "f" else np.rint(colours)
+    return np.concatenate([colours.astype(pixels.dtype), rest], axis)
+
+
+def full_scale(dtype: np.dtype) -> int:
+    return np.iinfo(dtype).max if dtype.kind in "ui" else 1
 
 
 def check_header(shape: Sequence[int], dtype: DTypeLike) -> None:
@@ -65,7 +105,7 @@ def without_opaque_alpha(stored: Stored) -> Stored:
     """The last channel is alpha. It may hold a measurement, but mere opacity is dropped."""
     pixels, axes, names = stored[:3]
     others, alpha = np.split(pixels, [-1], axes.index("C"))
-    if (alpha == (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "ui" else 1)).all():
+    if (alpha == full_scale(alpha.dtype)).all():
         return stored._replace(pixels=others)
     return stored._replace(channels=(*(names or ["grey"]), "alpha"))
 

@@ -5,9 +5,12 @@ import logging
 import re
 from collections.abc import Iterator
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
-from tifffile import COMPRESSION, tifffile
+from tifffile import COMPRESSION, TIFF, tifffile
+
+from imtl_jax.data.formats.stored import no_decoder
 
 _LOST_DATA = re.compile(
     r"missing|failed to re|corrupt|does not match|invalid (page )?offset|but file contains"
@@ -57,6 +60,9 @@ def check_planes(series: Any) -> None:
     """Finds the losses that tifffile does not even log."""
     if series.dataoffset is not None:  # One block, which is read whole or not at all.
         return
+    compression = series.keyframe.compression
+    if compression not in TIFF.DECOMPRESSORS:
+        raise no_decoder(getattr(compression, "name", f"code {compression}"))
     for page in series:
         if page is None:
             raise ValueError("a plane is missing")
@@ -64,3 +70,14 @@ def check_planes(series: Any) -> None:
         for offset, length in zip(page.dataoffsets, page.databytecounts, strict=False):
             if (offset and not length) or (compressed and offset + length > end):
                 raise ValueError("part of a plane is missing")
+        if compression == COMPRESSION.JPEG and page.keyframe.jpegheader is None:
+            _check_end_mark(page)
+
+
+def _check_end_mark(page: Any) -> None:
+    """The JPEG decoder takes zeros for pixels, and an interrupted copy leaves them at the end."""
+    offset, length = max(zip(page.dataoffsets, page.databytecounts, strict=False))
+    with Path(page.parent.filehandle.path).open("rb") as file:
+        file.seek(offset)
+        if length and b"\xff\xd9" not in file.read(length):
+            raise ValueError("its last JPEG strip or tile has no end mark")
