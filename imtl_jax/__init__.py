@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from imtl_jax.estimators.regressor import IMTLRegressor as IMTLRegressor
     from imtl_jax.estimators.summary import PixelSummaryClassifier as PixelSummaryClassifier
     from imtl_jax.estimators.transformer import IMTLTransformer as IMTLTransformer
+    from imtl_jax.evaluation.api import evaluate as evaluate
     from imtl_jax.features.paper import paper_features as paper_features
     from imtl_jax.supervised.api import fit_supervised as fit_supervised
     from imtl_jax.supervised.api import predict_supervised as predict_supervised
@@ -55,6 +56,7 @@ _HOMES = {
     "IMTLRegressor": "estimators.regressor",
     "PixelSummaryClassifier": "estimators.summary",
     "IMTLTransformer": "estimators.transformer",
+    "evaluate": "evaluation.api",
     "paper_features": "features.paper",
     "fit_supervised": "supervised.api",
     "predict_supervised": "supervised.api",

@@ -63,7 +63,8 @@ def read_archive(
             if index["format"] != kind:
                 raise ValueError(f"it says that it is an {index['format']}")
             if index["version"] <= version:
-                return _unpack(index["content"], archive, records)
+                _check_extent(archive, len(data))
+                return _unpack(index["content"], archive, records, set(archive.namelist()))
     except Exception as error:  # Damage can surface as any error of zipfile, json or NumPy.
         raise ValueError(f"{path} is damaged or is no {kind}: {error}") from error
     raise ValueError(
@@ -72,25 +73,34 @@ def read_archive(
     )
 
 
-def _unpack(value: Any, archive: zipfile.ZipFile, records: Mapping[str, Callable]) -> Any:
+def _check_extent(archive: zipfile.ZipFile, size: int) -> None:
+    """Members that overlap would take more memory than the file."""
+    if sum(member.file_size for member in archive.infolist()) > size:
+        raise ValueError("its members claim more bytes than it has")
+
+
+def _unpack(value: Any, archive: zipfile.ZipFile, records: Mapping[str, Callable], unread: set[str]) -> Any:
     def each(items: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: _unpack(item, archive, records) for key, item in items.items()}
+        return {key: _unpack(item, archive, records, unread) for key, item in items.items()}
 
     match value:
         case {"record": name, "fields": fields}:
             return records[name](**each(fields))
         case {"tuple": items}:
-            return tuple(_unpack(items, archive, records))
+            return tuple(_unpack(items, archive, records, unread))
         case {"dict": items}:
             return each(items)
         case {"float": text}:
             return float(text)
         case {"array": name}:
+            if name not in unread:
+                raise ValueError(f"its index names {name!r}, which is missing or named twice")
+            unread.remove(name)
             return _read_array(archive.read(name))  # `read` verifies the checksum.
         case dict():
             raise ValueError(f"it has an unknown entry with the keys {list(value)}")
         case list():
-            return [_unpack(item, archive, records) for item in value]
+            return [_unpack(item, archive, records, unread) for item in value]
     return value
 
 

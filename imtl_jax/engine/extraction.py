@@ -72,7 +72,7 @@ def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"keys": ("paper" if state is None else "descriptors 1",), "states": (state,)}
 
 
-def batch_size(placement: Placement, keys: Sequence[Key] | Key) -> int:
+def batch_size(placement: Placement, keys: Sequence[Key]) -> int:
     """Subjects a device in each batch of features."""
     copies = (8, 100) if isinstance(keys, str) or not keys else np.max([family(k).copies for k in keys], 0)
     most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)

@@ -1,6 +1,6 @@
-"""The images that an estimator is given, wherever they are stored."""
+"""Subjects of one shape, read a few at a time from wherever they are stored."""
 
-import os
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,29 +11,27 @@ from scipy.sparse import issparse
 
 from imtl_jax.core import checks
 from imtl_jax.core.subjects import spread
+from imtl_jax.data.studies.stack import Subset
 
 
 class Images:
     """Checked shapes now, and float32 pixels a few subjects at a time.
 
     Args:
-        X: `(N, M, p_1, ..., p_D)`: an array, a masked array, anything that can be sliced by subject
-            (a memory map, an HDF5 or Zarr array), or a list of image files.
+        X: `(N, M, p_1, ..., p_D)`: an array, a masked array, or anything that can be sliced by
+            subject, such as a memory map or an HDF5 or Zarr array.
         observed: `(N, M)` or the images' shape; false where data are missing.
     """
 
+    names: np.ndarray | None = None  # (N,) for messages, where subjects have more than a number
+
     def __init__(self, X: Any, observed: Any = None) -> None:
-        if isinstance(X, str | os.PathLike):
-            raise ValueError(f"images must be an array or a list of files, not the one path {X}")
         if issparse(X):
             raise ValueError("images must be dense: sparse input is not supported")
         X, observed = _on_the_host(X), _on_the_host(observed)
-        if _lists_files(X):
-            from imtl_jax.data.studies.stack import ImageFiles  # The readers are slow to import.
-
-            X = ImageFiles(list(X))
         if not hasattr(X, "shape") or not hasattr(X, "dtype"):
-            X = _stack(X)
+            masked = isinstance(X, list | tuple) and any(map(np.ma.is_masked, X))
+            X = np.ma.stack(X) if masked else np.asarray(X)
         checks.check_shape(X.shape)
         checks.check_real(np.dtype(X.dtype))
         self.shape: tuple[int, ...] = tuple(map(int, X.shape))
@@ -55,7 +53,6 @@ class Images:
             checks.check_mask_shape(mask.shape, self.shape)
         # Of one subject's mask; None for complete data.
         self.mask_shape = max((tuple(m.shape[1:]) for m in self._masks), key=len, default=None)
-        self._order: list[int] | slice = slice(None)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -64,43 +61,53 @@ class Images:
     def subject_bytes(self) -> int:
         return 4 * int(np.prod(self.shape[1:]))
 
-    def conform(self, shape: tuple[int, ...], modalities: Sequence[str] | None) -> "Images":
-        """Requires a model's image shape, and puts named modalities in the model's order."""
-        if self.shape[1:] != tuple(shape):
-            raise ValueError(
-                f"the model is for images of shape {tuple(shape)}, but these have shape "
-                f"{self.shape[1:]}"
-            )
-        if modalities is not None and self.modalities is not None:
-            from imtl_jax.data.studies.files import match_modalities
+    def present(self) -> np.ndarray:  # (N, M)
+        """False where a mask of whole modalities hides one."""
+        rows = [checks.as_mask(np.asarray(m[:])) for m in self._masks if len(m.shape) == 2]
+        return np.all([np.ones(self.shape[:2], bool), *rows], axis=0)
 
-            if list(modalities) != list(self.modalities):
-                self._order = match_modalities(
-                    "X", list(self.modalities), self.shape[1], modalities, rename=False
-                )
-        return self
+    def take(self, rows: np.ndarray) -> "Images":
+        """Some of the subjects, still unread."""
+        if np.array_equal(rows, np.arange(len(self))):
+            return self
+        some = copy.copy(self)
+        some.shape = (len(rows), *self.shape[1:])
+        some._array, *some._masks = (Subset(each, rows) for each in (self._array, *self._masks))
+        return some
 
     def read(
         self, start: int, stop: int, size: int, check: bool = True
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Subjects `start` to `stop` and their mask, padded with blank subjects to `size`."""
         stop = max(start, min(stop, len(self)))
-        images, mask = np.empty((0, *self.shape[1:]), np.float32), None
-        if self.mask_shape is not None:
-            mask = np.ones((stop - start, *self.mask_shape), bool)
+        images = np.empty((0, *self.shape[1:]), np.float32)
+        mask = None if self.mask_shape is None else np.empty((0, *self.mask_shape), bool)
         if stop > start:
-            with np.errstate(over="ignore"):
-                images = np.asarray(self._array[start:stop]).astype(np.float32, copy=False)
-            images = images[:, self._order]
-            if mask is not None:
-                for each in self._masks:
-                    rows = checks.as_mask(np.asarray(each[start:stop]))[:, self._order]
-                    mask &= spread(rows, mask)
-                if check:
-                    checks.check_observed(mask, start)
+            images, mask = self._rows(start, stop)
             if check:
-                checks.check_pixels(images, mask, start)
+                self._check(images, mask, start)
         return _pad(images, size), None if mask is None else _pad(mask, size)
+
+    def _rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
+        with np.errstate(over="ignore"):
+            images = np.asarray(self._array[start:stop]).astype(np.float32, copy=False)
+        if self.mask_shape is None:
+            return images, None
+        mask = np.ones((stop - start, *self.mask_shape), bool)
+        for each in self._masks:
+            mask &= spread(checks.as_mask(np.asarray(each[start:stop])), mask)
+        return images, mask
+
+    def _check(self, images: np.ndarray, mask: np.ndarray | None, start: int) -> None:
+        try:
+            if mask is not None:
+                checks.check_observed(mask, start)
+            checks.check_pixels(images, mask, start)
+        except ValueError as error:
+            text = str(error)
+            for n, name in enumerate([] if self.names is None else self.names):
+                text = text.replace(f"subject {n} ", f"{name} ")
+            raise ValueError(text) from None
 
 
 def _pad(array: np.ndarray, size: int) -> np.ndarray:
@@ -113,23 +120,3 @@ def _on_the_host(X: Any) -> Any:
     """Neither a sharded array nor a pandas table can be sliced by subject as it is."""
     sharded = isinstance(X, jax.Array) and bool(jax.typeof(X).sharding.mesh.explicit_axes)
     return np.asarray(X) if sharded or hasattr(X, "iloc") else X
-
-
-def _lists_files(X: Any) -> bool:
-    """Whether `X` holds a path a subject, or a row of paths, one a modality."""
-    if isinstance(X, jax.Array) or getattr(X, "dtype", np.dtype(object)).kind not in "OU":
-        return False
-    first = next(iter(X), None) if np.iterable(X) else None
-    row = first if isinstance(first, list | tuple | np.ndarray) else [first]
-    return any(isinstance(entry, str | os.PathLike) for entry in row)
-
-
-def _stack(X: Any) -> np.ndarray:
-    if not isinstance(X, list | tuple):
-        return np.asarray(X)
-    for n, subject in enumerate(X):
-        if np.shape(subject) != np.shape(X[0]):
-            raise ValueError(
-                f"subject {n} has shape {np.shape(subject)}, but subject 0 has {np.shape(X[0])}"
-            )
-    return np.ma.stack(X) if any(map(np.ma.is_masked, X)) else np.asarray(X)

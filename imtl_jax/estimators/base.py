@@ -1,9 +1,9 @@
-"""What the three estimators share: the decomposition, and the features that follow from it."""
+"""What the three estimators share: the grid, the decomposition, and the features that follow."""
 
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -13,16 +13,29 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.core import checks
 from imtl_jax.core.layers import Factors, Layers
+from imtl_jax.data.studies.own_grids import OwnGrids
+from imtl_jax.engine import novelty
 from imtl_jax.engine.decomposition import Decomposition, Settings
 from imtl_jax.engine.extraction import Extractor, batch_size, encode_all, features_of, fit_extractor
-from imtl_jax.engine.inputs import Images
+from imtl_jax.engine.grid import Grid, check_shape, choose_grid
 from imtl_jax.engine.placement import Placement
-from imtl_jax.features.registry import family_keys
+from imtl_jax.engine.regridding import on_grid
+from imtl_jax.engine.sources import open_subjects
+from imtl_jax.features.registry import Key, family, family_keys
 from imtl_jax.heads.columns import Columns
 
 # Looser than `fit`'s. On real images the last per cent of the objective takes hundreds of
 # iterations, and is bought with large layers that cancel each other.
 TOL = 1e-3
+
+
+class Cohort(NamedTuple):
+    """Subjects as they were given, and as they lie on a model's grid."""
+
+    own: OwnGrids
+    grid: Grid
+    placement: Placement
+    modalities: list[str] | None
 
 
 class LayerEstimator(TransformerMixin, BaseEstimator):
@@ -37,34 +50,49 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
     devices: Any
     verbose: bool
     random_state: Any
+    # What release 1's pickles and files lack.
+    resize: str = "auto"
+    backbone: Any = None
+    constraint: Any = None
+    bases: Any = None
+    _grid: Grid | None = None
+    _familiar: novelty.Familiar | None = None
 
-    def transform(self, X: Any, observed: Any = None) -> np.ndarray:
+    def transform(self, X: Any, observed: Any = None, *, spacing: Any = None) -> np.ndarray:
         """Each subject's features `(N, F)`. They do not depend on the other subjects."""
-        placement = self._place_new(X, observed)
+        placement = self._new(X, observed, spacing).placement
         return features_of(self._extractor, placement)
 
     def fit_transform(
-        self, X: Any, y: Any = None, *, observed: Any = None, **options: Any
+        self, X: Any, y: Any = None, *, observed: Any = None, spacing: Any = None, **options: Any
     ) -> np.ndarray:
         """`fit`, then `transform`."""
-        return self.fit(X, y, observed=observed, **options).transform(X, observed)
+        self.fit(X, y, observed=observed, spacing=spacing, **options)
+        return self.transform(X, observed, spacing=spacing)
 
-    def encode(self, X: Any, observed: Any = None) -> Layers:
-        """The subjects' layers on the fitted bases, as the features use them."""
-        placement = self._place_new(X, observed)
+    def encode(self, X: Any, observed: Any = None, *, spacing: Any = None) -> Layers:
+        """The subjects' layers on the fitted bases and the model's grid, as `imtl.encode` gives."""
+        placement = self._new(X, observed, spacing).placement
         return encode_all(self._extractor, placement)
+
+    def novelty(self, X: Any, observed: Any = None, *, spacing: Any = None) -> np.ndarray:
+        """Scores `(N,)`, above 1 where an image is unlike the training ones. A warning says how."""
+        cohort = self._new(X, observed, spacing, glance=False)
+        if self._familiar is None:
+            raise ValueError("this model is from a release that kept no statistics; fit it again")
+        return novelty.assess(self._familiar, cohort.own, cohort.grid, cohort.placement, self._names)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The features' names `(F,)`. `input_features` may name the modalities."""
         check_is_fitted(self)
         names = check_modalities(input_features, self.image_shape_[0]) or self.modalities_
-        return columns_of(self._extractor, names).names
+        return columns_of(self._extractor, names, self.spacing_).names
 
     @property
     def feature_groups_(self) -> np.ndarray:
         """The group `(F,)` that each feature belongs to."""
         check_is_fitted(self)
-        return columns_of(self._extractor, None).groups
+        return columns_of(self._extractor, None, self.spacing_).groups
 
     @property
     def bases_(self) -> Factors:
@@ -83,12 +111,22 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
 
     @property
     def image_shape_(self) -> tuple[int, ...]:
-        """`(M, p_1, ..., p_D)`."""
+        """`(M, p_1, ..., p_D)` of the model's grid."""
         return (len(self.bases_[0]), *(basis.shape[1] for basis in self.bases_))
+
+    @property
+    def spacing_(self) -> tuple[float, ...] | None:
+        """`(D,)` of the model's grid, in mm; None if it is not known."""
+        check_is_fitted(self)
+        return None if self._grid is None else self._grid.spacing
 
     @property
     def n_iter_(self) -> int:
         return len(self.history_) - 1
+
+    @property
+    def _names(self) -> Sequence[str]:
+        return self._extractor.layout(self.modalities_).modalities
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -96,29 +134,56 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 
-    def _training_images(
-        self, X: Any, observed: Any, modalities: Sequence[str] | None
-    ) -> tuple[Images, list[str] | None]:
-        """The images, and their modalities' names. Files that name their own go by those."""
-        images = Images(X, observed)
-        given = images.modalities if modalities is None else modalities
-        names = check_modalities(given, images.shape[1])
-        images.conform(images.shape[1:], names)
-        # Too small a budget fails before the fit.
-        batch_size(self._place(images), family_keys(self.features))
-        return images, names
+    def _keys(self) -> tuple[Key, ...]:
+        return family_keys(self.features, self.backbone is not None)
 
-    def _place(self, images: Images) -> Placement:
-        return Placement(images, self.devices, self.memory, bool(self.verbose))
+    def _training(self, X: Any, observed: Any, spacing: Any, modalities: Any) -> Cohort:
+        """Chooses the grid. Files that name their modalities go by those names."""
+        given = [modalities] if isinstance(modalities, str) else modalities
+        given = None if given is None else [str(name) for name in given]
+        own = open_subjects(X, observed, spacing, given, None if given is None else len(given))
+        count = own.present.shape[1]
+        names = check_modalities(own.modalities if given is None else given, count)
+        bases = self._given_bases()
+        shape = None if bases is None else tuple(basis.shape[1] for basis in bases)
+        if bases is not None and shape is not None:
+            varied = self.resize != "auto" or bool(np.ptp(own.shapes, axis=0).any())
+            check_shape(own, len(bases[0]), Grid.of_shape(shape), varied)
+        grid = choose_grid(own, self.resize, shape)
+        placement = self._place(own, grid, new=False)
+        batch_size(placement, self._keys())  # Too small a budget fails before the fit,
+        for key in self._keys():  # and so do weights that cannot be had.
+            family(key).prepare(self.get_params(deep=False))
+        return Cohort(own, grid, placement, names)
 
-    def _place_new(self, X: Any, observed: Any) -> Placement:
+    def _like(
+        self, grid: Grid, names: list[str] | None, count: int, X: Any, observed: Any, spacing: Any
+    ) -> Cohort:
+        """Other subjects, on the grid of a model of `count` modalities."""
+        own = open_subjects(X, observed, spacing, names, count)
+        check_shape(own, count, grid, self.resize != "auto")
+        return Cohort(own, grid, self._place(own, grid, new=True), names)
+
+    def _new(self, X: Any, observed: Any, spacing: Any, glance: bool = True) -> Cohort:
         check_is_fitted(self)
-        return self._place(Images(X, observed).conform(self.image_shape_, self.modalities_))
+        count, *shape = self.image_shape_
+        grid = self._grid or Grid.of_shape(tuple(shape))
+        if grid.resize == "auto":
+            grid = grid._replace(resize=self.resize)
+        cohort = self._like(grid, self.modalities_, count, X, observed, spacing)
+        if glance and self._familiar is not None:
+            novelty.glance(self._familiar, cohort.own, cohort.placement, self._names)
+        return cohort
+
+    def _place(self, own: OwnGrids, grid: Grid, new: bool) -> Placement:
+        images = on_grid(own, grid, new, self.memory if isinstance(self.memory, numbers.Real) else None)
+        return Placement(images, self.devices, self.memory, bool(self.verbose))
 
     def _settings(self, rank: Any, penalty: Any) -> Settings:
         """Checks the decomposition's options."""
+        bases = self._given_bases()
         return Settings(
-            rank=checks.check_count("rank", rank),
+            rank=checks.check_count("rank", rank if bases is None else bases[0].shape[2]),
             penalty=float(checks.as_scalar("penalty", penalty, float)),
             individual=bool(self.individual),
             starts=checks.check_count("starts", self.starts),
@@ -127,32 +192,53 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
             seed=_seed(self.random_state),
         )
 
-    def _learn_features(
-        self, placement: Placement, fitted: Decomposition, settings: Settings
-    ) -> tuple[Extractor, np.ndarray]:
-        keys, options = family_keys(self.features), self.get_params(deep=False)
-        return fit_extractor(placement, fitted.bases, settings, keys, options)
+    def _given_bases(self) -> Any:
+        if self.bases is None:
+            return None
+        listed = self.bases if isinstance(self.bases, list | tuple) else []
+        shapes = [np.shape(basis) if hasattr(basis, "shape") else () for basis in listed]
+        if len(shapes) < 2 or {len(s) for s in shapes} != {3} or len({s[::2] for s in shapes}) > 1:
+            raise ValueError(
+                "bases must hold an array (M, p_d, R) for each spatial mode, as "
+                f"`result.layers.bases` does, but have the shapes {shapes}"
+            )
+        bases = tuple(np.asarray(basis, np.float32) for basis in listed)
+        if not all(np.isfinite(basis).all() for basis in bases):
+            raise ValueError("bases must be finite")
+        return bases
 
-    def _keep(self, fitted: Decomposition, extractor: Extractor, names: list[str] | None) -> None:
+    def _learn(
+        self, training: Cohort, decomposer: Any, settings: Settings
+    ) -> tuple[Decomposition, Extractor, np.ndarray]:
+        """All that is learned without labels, and the training subjects' features `(N, F)`."""
+        bases, options = self._given_bases(), self.get_params(deep=False)
+        unfitted = Decomposition(bases, np.full(1, np.nan, np.float32), True)
+        fitted = decomposer.fit(settings) if bases is None else unfitted
+        return fitted, *fit_extractor(
+            training.placement, fitted.bases, settings, self._keys(), options, training.grid.spacing
+        )
+
+    def _keep(self, training: Cohort, fitted: Decomposition, extractor: Extractor) -> None:
         if not fitted.converged:
             warnings.warn(
                 f"the decomposition did not converge in max_iter={self.max_iter} iterations",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        self._extractor = extractor
-        self.modalities_ = names
+        self._familiar = novelty.learn(training.placement)
+        self._extractor, self._grid = extractor, training.grid
+        self.modalities_ = training.modalities
         self.history_ = fitted.history
         self.converged_ = fitted.converged
         self.metadata_: dict[str, Any] = {}
 
 
-def columns_of(extractor: Extractor, modalities: Sequence[str] | None) -> Columns:
-    layout, parts = extractor.layout(modalities), []
-    for key, (family, state) in zip(extractor.keys, extractor.parts(), strict=True):
-        table = family.columns(state, layout)
+def columns_of(extractor: Extractor, modalities: Sequence[str] | None, spacing: Any) -> Columns:
+    layout, parts = extractor.layout(modalities, spacing), []
+    for key, (each, state) in zip(extractor.keys, extractor.parts(), strict=True):
+        table = each.columns(state, layout)
         name = key if isinstance(key, str) else table[0][1]
-        parts.append(Columns.of(table, name, family.stand_in(state), family.resolution))
+        parts.append(Columns.of(table, name, each.stand_in(state), each.resolution))
     return Columns.join(parts)
 
 

@@ -13,13 +13,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.data.archive import read_archive, write_archive
 from imtl_jax.engine.extraction import Extractor, upgrade_extractor
-from imtl_jax.estimators.base import LayerEstimator, check_modalities
+from imtl_jax.engine.grid import Grid
+from imtl_jax.engine.novelty import Familiar, image_statistics
+from imtl_jax.heads.bags import Pooling
+from imtl_jax.heads.covariates import Covariate
+from imtl_jax.heads.poisson import PoissonHead
+from imtl_jax.heads.rows import Rows
+from imtl_jax.estimators.base import LayerEstimator, check_modalities, columns_of
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.regressor import IMTLRegressor
 from imtl_jax.estimators.supervision import Supervision
 from imtl_jax.estimators.transformer import IMTLTransformer
-from imtl_jax.features.registry import HOMES, family, family_keys
+from imtl_jax.features.registry import HOMES, family
 from imtl_jax.heads.blend import BlendHead, Terms
 from imtl_jax.heads.fitted import KernelHead, LinearHead, Scaling
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
@@ -28,7 +34,8 @@ from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 _FORMAT, _VERSION = "imtl model", 2
 
 _ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
-_PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead)
+_PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead, PoissonHead)
+_STUDY_PARTS = (Grid, Familiar, Rows, Pooling, Covariate)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
 
@@ -40,17 +47,25 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
     check_is_fitted(model)
     if any(hasattr(head, "fit") for head in _listed(getattr(model, "head", None))):
         raise ValueError("a head of your own is code, which a model file cannot hold: use pickle")
-    if any(family(key).records is None for key in family_keys(model.features)):
+    if any(family(key).records is None for key in model._keys()):
         raise ValueError(
             "a feature function of your own is code, which a model file cannot hold: use pickle"
         )
+    if callable(model.constraint):
+        raise ValueError("a constraint of your own is code, which a model file cannot hold: use pickle")
     options = {k: v for k, v in model.get_params(deep=False).items() if k not in _OF_THE_MACHINE}
     if isinstance(options["random_state"], np.random.RandomState | np.random.Generator):
         options["random_state"] = None
+    if isinstance(options["backbone"], os.PathLike):
+        options["backbone"] = os.fspath(options["backbone"])
+    if isinstance(options.get("prevalence"), dict):
+        options["prevalence"] = {str(k): share for k, share in options["prevalence"].items()}
     content: dict[str, Any] = {
         "estimator": type(model).__name__,
         "options": options,
         "extractor": vars(model._extractor),
+        "grid": model._grid,
+        "familiar": model._familiar,
         "modalities": model.modalities_,
         "history": model.history_,
         "converged": model.converged_,
@@ -58,6 +73,8 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
     }
     if isinstance(model, LayerPredictor):
         content["head"] = model._head
+        content["rows"] = model._rows
+        content["priors"] = model._priors
         content["supervision"] = model._supervision
         content["tuning"] = model.tuning_
         content["importances"] = model.feature_importances_
@@ -80,7 +97,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _records() -> dict[str, Callable]:
     learned = [kind for key in HOMES for kind in family(key).records or ()]
-    return {kind.__name__: kind for kind in (*_PARTS, *_SUPERVISED_PARTS, *learned)}
+    return {kind.__name__: kind for kind in (*_PARTS, *_STUDY_PARTS, *_SUPERVISED_PARTS, *learned)}
 
 
 def _listed(value: Any) -> Sequence:
@@ -88,7 +105,9 @@ def _listed(value: Any) -> Sequence:
 
 
 def _rebuild(content: dict[str, Any]) -> Any:
-    model = _ESTIMATORS[content["estimator"]](**content["options"])
+    options = {k: v for k, v in content["options"].items() if k not in _OF_THE_MACHINE}
+    model = _ESTIMATORS[content["estimator"]](**options)
+    model._grid, model._familiar = content.get("grid"), content.get("familiar")  # From version 2.
     model._extractor = Extractor(**upgrade_extractor(content["extractor"]))
     model.history_ = content["history"]
     model.modalities_ = check_modalities(content["modalities"], model.image_shape_[0])
@@ -96,6 +115,7 @@ def _rebuild(content: dict[str, Any]) -> Any:
     model.metadata_ = dict(content["metadata"])
     if isinstance(model, LayerPredictor):
         model._head = content["head"]
+        model._rows, model._priors = content.get("rows", Rows()), content.get("priors")
         model._supervision = content["supervision"]
         model.tuning_ = content["tuning"]
         model.feature_importances_ = content["importances"]
@@ -109,7 +129,7 @@ def _check_consistent(model: Any) -> None:
     """Checks that the arrays are finite and that their shapes agree, without compiling."""
     extractor, head = model._extractor, getattr(model, "_head", None)
     supervision = getattr(model, "_supervision", None)
-    leaves = jax.tree.leaves((extractor, head, supervision))
+    leaves = jax.tree.leaves((extractor, head, supervision, model._familiar, vars(model).get("_rows")))
     if not all(isinstance(x, str) or np.isfinite(x).all() for x in leaves):
         raise ValueError("a value is not finite")
     if len(extractor.bases) < 2 or len({basis.shape[::2] for basis in extractor.bases}) != 1:
@@ -117,8 +137,14 @@ def _check_consistent(model: Any) -> None:
     image = jax.ShapeDtypeStruct((1, *model.image_shape_), np.float32)
     for each, state in extractor.parts():
         each.check(state, extractor.layout(None))
+    if model._grid is not None and model._grid.shape != model.image_shape_[1:]:
+        raise ValueError("the grid does not suit the bases")
+    if model._familiar is not None:
+        ones = np.ones((1, model.image_shape_[0], 2, 2))
+        model._familiar.judge(image_statistics(ones, None), model._names)
     if head is not None:
-        shapes = {head.outputs(np.zeros((1, sum(extractor.widths())))).shape}
+        width = len(model._rows.columns(columns_of(extractor, None, None)).names)
+        shapes = {head.outputs(np.zeros((1, width))).shape}
         if supervision is not None:
             shapes.add(jax.eval_shape(outputs, supervision.model, image, None).shape)
         if shapes != {(1, len(getattr(model, "classes_", [0])))}:

@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share: the search over candidates, and evidence."""
+"""What the classifier and the regressor share: their options, and the search over candidates."""
 
 import itertools
 import os
@@ -10,31 +10,59 @@ from sklearn.base import is_classifier
 
 from imtl_jax.core.api import MAX_ITER
 from imtl_jax.engine.decomposition import Decomposer, Decomposition, Settings
-from imtl_jax.engine.extraction import Extractor, evidence_of, features_of
-from imtl_jax.engine.inputs import Images
-from imtl_jax.engine.placement import Placement
-from imtl_jax.estimators.base import TOL, LayerEstimator, columns_of
+from imtl_jax.engine.extraction import Extractor, features_of
+from imtl_jax.engine.sources import with_copies_joined
+from imtl_jax.estimators.answers import Answers
+from imtl_jax.estimators.base import TOL, Cohort, columns_of
 from imtl_jax.estimators.supervision import supervise
 from imtl_jax.features.family import Advice
-from imtl_jax.features.registry import family, family_keys
+from imtl_jax.features.registry import family
+from imtl_jax.heads.bags import Bags
+from imtl_jax.heads.columns import Columns
+from imtl_jax.heads.covariates import Covariate, Table, as_table, check_not_the_label, of_each_bag
 from imtl_jax.heads.plan import Plan, has_validation, plan_tuning
-from imtl_jax.heads.search import HEADS, tune_head
+from imtl_jax.heads.poisson import check_counts
+from imtl_jax.heads.prevalence import class_shares
+from imtl_jax.heads.rows import Described, Rows
+from imtl_jax.heads.search import HEADS, class_priors, tune_head
 from imtl_jax.heads.tuning import Problem, Tuned
 from imtl_jax.supervised.api import check_variant
 
-_IMPORTANCE_SUBJECTS = 50
+
+class _Labelled(NamedTuple):
+    """The training or the validation subjects."""
+
+    cohort: Cohort
+    bags: Bags
+    table: Table
+    y: np.ndarray  # (B,) a label a bag
+
+    @classmethod
+    def of(cls, cohort: Cohort, y: Any, bags: Any, covariates: Any, suffix: str) -> "_Labelled":
+        count = len(cohort.own)
+        bags, table = Bags.of(bags, count, f"bags{suffix}"), as_table(covariates, count)
+        return cls(cohort, bags, table, bags.shared(f"y{suffix}", y))
+
+    def described(self, features: np.ndarray) -> Described:
+        return Described(features.astype(float), self.bags, self.table)
 
 
-class _Candidate(NamedTuple):
+class Candidate(NamedTuple):
+    """One decomposition with one tuned head."""
+
     fitted: Decomposition
     extractor: Extractor
-    problem: Problem
+    rows: Rows
+    described: Described  # The training images.
+    problem: Problem  # Their rows. Nothing in those was learned from the labels.
+    columns: Columns
+    kind: Any  # Of the head.
     tuned: Tuned
-    choices: dict[str, Any]  # Its rank, penalty and head.
+    choices: dict[str, Any]  # Its rank, penalty and head, for the tuning table.
 
 
-class LayerPredictor(LayerEstimator):
-    """Subclasses turn labels into targets and outputs into predictions."""
+class LayerPredictor(Answers):
+    """Subclasses turn outputs into predictions."""
 
     def __init__(
         self,
@@ -42,8 +70,13 @@ class LayerPredictor(LayerEstimator):
         *,
         penalty: float | Sequence[float] | None = None,
         features: Any = "auto",
+        backbone: str | os.PathLike[str] | None = None,
         head: Any = "auto",
+        prevalence: Any = None,
         supervision: str | None = None,
+        resize: str = "auto",
+        constraint: Any = None,
+        bases: Any = None,
         individual: bool = True,
         starts: int = 1,
         tol: float = TOL,
@@ -57,8 +90,13 @@ class LayerPredictor(LayerEstimator):
         self.rank = rank
         self.penalty = penalty
         self.features = features
+        self.backbone = backbone
         self.head = head
+        self.prevalence = prevalence
         self.supervision = supervision
+        self.resize = resize
+        self.constraint = constraint
+        self.bases = bases
         self.individual = individual
         self.starts = starts
         self.tol = tol
@@ -80,132 +118,171 @@ class LayerPredictor(LayerEstimator):
         observed: Any = None,
         observed_val: Any = None,
         modalities: Sequence[str] | None = None,
+        spacing: Any = None,
+        spacing_val: Any = None,
+        bags: Any = None,
+        bags_val: Any = None,
+        covariates: Any = None,
+        covariates_val: Any = None,
     ) -> Self:
         """Fits the layers and the head, and tunes them.
 
         Args:
-            X: Training images `(N, M, p_1, ..., p_D)`, in any form that `IMTLTransformer` takes.
+            X: N training images, in any form that `IMTLTransformer` takes.
             y: `(N,)` labels or responses.
             X_val: Validation images, which choose among candidates but are not trained on.
                 Without them the head is cross-validated, on layers fitted once without labels.
-            y_val: Their labels or responses.
+                Each other argument that ends in `_val` says of them what its namesake says of X.
             groups: `(N,)` units, such as patients, that cross-validation keeps whole. They are
                 not used beside a validation set.
             observed: `(N, M)` or the shape of `X`, false where data are missing.
-            observed_val: The same for `X_val`.
             modalities: The M modalities' names. Files that name their channels must have these.
+            spacing: `(N,)` or `(N, D)`, the size of a pixel in mm. Files may state their own.
+            bags: `(N,)` units, such as patients, that have one label and get one answer.
+            covariates: A dict of columns `(N,)` or a data frame, of numbers and categories.
         """
-        grid, kinds = self._grid(), self._heads()
+        arguments = {name: value for name, value in locals().items() if name != "self"}
+        self._fit(**arguments)
+        return self
+
+    def _fit(self, X: Any, y: Any, *, groups: Any = None, **given: Any) -> Candidate:
+        """`fit`, which also gives the chosen candidate: a head can be refitted on its rows."""
+        grid, kinds = self._settings_to_try(), self._heads()
+        training, held_out = self._labelled(X, y, given)
+        plan = self._plan(training, held_out, groups, kinds, grid[0].seed)
+        pooled = given.get("bags") is not None
+
+        candidates = list(self._candidates(grid, kinds, plan, training, held_out, pooled))
+        best = min(candidates, key=lambda each: each.tuned.score.rank)
+        table = [each.choices | row for each in candidates for row in each.tuned.table]
+        supervision, variants = self._supervise(best, grid[0].seed, training, held_out)
+
+        self._keep(training.cohort, best.fitted, best.extractor)
+        self._rows, self._head, self._supervision = best.rows, best.tuned.head, supervision
+        self._priors = None if plan.labels is None else class_priors(best.kind, plan.targets)
+        self.tuning_ = table + variants
+        self.feature_importances_ = self._importances(best.described, best.problem.features)
+        if plan.labels is not None:
+            self.classes_ = plan.labels
+        return best
+
+    def _labelled(
+        self, X: Any, y: Any, given: dict[str, Any]
+    ) -> tuple[_Labelled, _Labelled | None]:
+        """The training subjects, and the validation subjects if there are any."""
+        names = ("observed", "spacing", "bags", "covariates")
+        observed, spacing, bags, covariates = map(given.get, names)
+        others = [given.get(f"{name}_val") for name in names]
+        validating = has_validation(given.get("X_val"), given.get("y_val"), *others)
         if self.supervision is not None:
             check_variant("supervision", self.supervision)
-        validating = has_validation(X_val, y_val, observed_val)
-        images, names = self._training_images(X, observed, modalities)
+            if bags is not None:
+                raise ValueError("supervision needs a label for each image, so it takes no bags")
+        cohort = self._training(X, observed, spacing, given.get("modalities"))
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        training, held_out, validation = self._place(images), None, None
-        if validating:
-            held_out = self._place(Images(X_val, observed_val).conform(images.shape[1:], names))
-            validation = y_val, len(held_out.images)
-        plan = plan_tuning(is_classifier(self), y, len(images), groups, validation, grid[0].seed)
+        training = _Labelled.of(cohort, y, bags, covariates, "")
+        if not validating:
+            return training, None
+        if (bags is None, covariates is None) != (others[2] is None, others[3] is None):
+            raise ValueError("give bags_val with bags, and covariates_val with covariates")
+        count = cohort.own.present.shape[1]
+        new = self._like(cohort.grid, cohort.modalities, count, given["X_val"], *others[:2])
+        return training, _Labelled.of(new, given["y_val"], others[2], others[3], "_val")
 
-        candidates = list(self._candidates(grid, kinds, plan, training, held_out))
-        best = min(candidates, key=lambda each: each.tuned.score.rank)
-        table = [each.choices | row for each in candidates for row in each.tuned.table]
-        supervision, rows = self._supervise(best, grid[0].seed, training, held_out)
-
-        self._keep(best.fitted, best.extractor, names)
-        self._head, self._supervision = best.tuned.head, supervision
-        self.tuning_ = table + rows
-        self.feature_importances_ = self._importances(best.problem.features)
-        if plan.labels is not None:
-            self.classes_ = plan.labels
-        return self
+    def _plan(
+        self, training: _Labelled, held_out: _Labelled | None, groups: Any, kinds: list, seed: int
+    ) -> Plan:
+        """Checks all that depends on the labels, before any long work."""
+        cohort, bags, table, y = training
+        classify = is_classifier(self)
+        units = None if groups is None else bags.shared("groups", groups)
+        validation = None if held_out is None else (held_out.y, len(held_out.y))
+        plan = plan_tuning(classify, y, len(y), units, validation, seed)
+        table = of_each_bag(table, bags)
+        for column in table.items():
+            Covariate.of(*column)
+        check_not_the_label(table, plan.targets, classify)
+        if "poisson" in kinds:
+            check_counts("y", plan.targets)
+            check_counts("y_val", plan.targets if plan.truth is None else plan.truth)
+        if self.prevalence is not None:
+            if plan.labels is None:
+                raise ValueError("prevalence is for classes, and a regressor has none")
+            class_shares(self.prevalence, plan.labels)
+        if held_out is None and not cohort.placement.shared:  # Else no process reads them all.
+            each = (np.arange(len(y)) if units is None else units)[bags.index]
+            joined = with_copies_joined(cohort.own, y[bags.index], each)
+            if joined is not each:
+                plan = plan_tuning(classify, y, len(y), joined[bags.first], None, seed)
+        return plan
 
     def _candidates(
         self,
         grid: list[Settings],
         kinds: list[Any],
         plan: Plan,
-        training: Placement,
-        held_out: Placement | None,
-    ) -> Iterator[_Candidate]:
+        training: _Labelled,
+        held_out: _Labelled | None,
+        pooled: bool,
+    ) -> Iterator[Candidate]:
         """Each head, tuned on the features of each decomposition."""
-        decomposer = Decomposer(training, max(s.rank for s in grid), self.checkpoint)
-        for settings in training.progress(grid, "tuning"):
-            fitted = decomposer.fit(settings)
-            extractor, features = self._learn_features(training, fitted, settings)
-            columns = columns_of(extractor, None)
-            unseen = None if held_out is None else features_of(extractor, held_out)
-            problem = plan.problem(features, unseen, columns.families)
+        cohort = training.cohort
+        decomposer = Decomposer(cohort.placement, max(s.rank for s in grid), self.checkpoint)
+        for settings in cohort.placement.progress(grid, "tuning"):
+            fitted, extractor, features = self._learn(cohort, decomposer, settings)
+            described, unseen = training.described(features), None
+            rows = Rows.of(described, pooled)
+            if held_out is not None:
+                features = features_of(extractor, held_out.cohort.placement)
+                unseen = rows.apply(held_out.described(features))
+            columns = rows.columns(columns_of(extractor, None, cohort.grid.spacing))
+            problem = plan.problem(rows.apply(described), unseen, columns.families)
             for kind in kinds:
                 name = kind if isinstance(kind, str) else type(kind).__name__
                 choices = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
                 tuned = tune_head(kind, problem, columns)
-                yield _Candidate(fitted, extractor, problem, tuned, choices)
+                yield Candidate(
+                    fitted, extractor, rows, described, problem, columns, kind, tuned, choices
+                )
 
     def _supervise(
-        self, best: _Candidate, seed: int, training: Placement, held_out: Placement | None
+        self, best: Candidate, seed: int, training: _Labelled, held_out: _Labelled | None
     ) -> tuple[Any, list[dict[str, Any]]]:
         """The variant, if one is asked for, and its row of the tuning table."""
         if self.supervision is None:
             return None, []
-        bases, unseen = best.fitted.bases, best.tuned.unseen
         variant, score = supervise(
-            self.supervision, seed, bases, best.problem, unseen, training, held_out
+            self.supervision,
+            seed,
+            best.fitted.bases,
+            best.problem,
+            best.tuned.unseen,
+            training.cohort.placement,
+            None if held_out is None else held_out.cohort.placement,
         )
-        return variant, [
-            {"supervision": self.supervision, "weight": variant.share, **score._asdict()}
-        ]
-
-    def evidence(self, X: Any, observed: Any = None) -> np.ndarray:
-        """Maps `(N, p_1, ..., p_D)` of where each prediction comes from.
-
-        Positive pixels speak for the second of two classes, for the predicted one of several, or
-        for a larger response.
-        """
-        placement = self._place_new(X, observed)
-        features = features_of(self._extractor, placement).astype(float)
-        directions = _directions(self._outputs_from(features, placement))
-        slopes = self._head.slopes(features, directions)
-        maps = evidence_of(self._extractor, placement, slopes)
-        if self._supervision is not None:
-            maps = self._supervision.mix_evidence(maps, placement, directions)
-        return maps
-
-    def _outputs(self, X: Any, observed: Any) -> np.ndarray:  # (N, K)
-        placement = self._place_new(X, observed)
-        return self._outputs_from(features_of(self._extractor, placement).astype(float), placement)
-
-    def _outputs_from(self, features: np.ndarray, placement: Placement) -> np.ndarray:
-        outputs = self._head.outputs(features)
-        if self._supervision is not None:
-            outputs = self._supervision.mix_outputs(outputs, placement)
-        return outputs
-
-    def _importances(self, features: np.ndarray) -> np.ndarray:  # (F,)
-        """The output's change over one standard deviation of each feature, averaged."""
-        some = features[:: -(-len(features) // _IMPORTANCE_SUBJECTS)]
-        outputs = self._head.outputs(some)
-        slopes = self._head.slopes(some, _directions(outputs)) * features.std(axis=0)
-        return (np.abs(slopes) if outputs.shape[1] > 2 else slopes).mean(axis=0)
+        row = {"supervision": self.supervision, "weight": variant.share}
+        return variant, [row | score._asdict()]
 
     def _advice(self) -> Advice:
-        return family(family_keys(self.features)[0]).advice
+        return family(self._keys()[0]).advice
 
-    def _grid(self) -> list[Settings]:
+    def _settings_to_try(self) -> list[Settings]:
         ranks, penalties, _ = self._advice()
         ranks = _choices("rank", self.rank, ranks)
         penalties = _choices("penalty", self.penalty, penalties if self.individual else [1.0])
         grid = [self._settings(*pair) for pair in itertools.product(ranks, penalties)]
-        return [settings._replace(seed=grid[0].seed) for settings in grid]
+        return list(dict.fromkeys(settings._replace(seed=grid[0].seed) for settings in grid))
 
     def _heads(self) -> list[Any]:
         kinds = _choices("head", self.head, ["auto"])
         for kind in kinds:
             if kind not in ("auto", *HEADS) and not hasattr(kind, "fit"):
                 raise ValueError(f"head must be 'auto', one of {HEADS} or an estimator: {kind!r}")
+            if kind == "poisson" and is_classifier(self):
+                raise ValueError("the Poisson head predicts a number: use IMTLRegressor")
             if not isinstance(kind, str) and is_classifier(kind) != is_classifier(self):
                 wanted = "a classifier" if is_classifier(self) else "a regressor"
                 raise ValueError(f"the head of {type(self).__name__} must be {wanted}: {kind!r}")
@@ -222,11 +299,3 @@ def _choices(name: str, value: Any, default: Sequence) -> list:
     if not len(value):
         raise ValueError(f"{name} must offer at least one candidate")
     return list(value)
-
-
-def _directions(outputs: np.ndarray) -> np.ndarray:  # (N, K)
-    """The combination of a subject's outputs that evidence explains."""
-    count = outputs.shape[1]
-    if count <= 2:
-        return np.broadcast_to([-1.0, 1.0][-count:], outputs.shape)
-    return (count * np.eye(count)[outputs.argmax(axis=1)] - 1) / (count - 1)

@@ -10,36 +10,46 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
-from imtl_jax.engine.inputs import Images
+from imtl_jax.data.studies.own_grids import OwnGrids
+from imtl_jax.engine.grid import Grid, check_shape
+from imtl_jax.engine.sources import open_subjects
+from imtl_jax.heads.bags import Bags, once_a_bag
+from imtl_jax.heads.rows import Described, Rows
 from imtl_jax.heads.logistic import l2_logistic
 from imtl_jax.heads.plan import has_validation, plan_tuning
 from imtl_jax.heads.targets import accuracy, class_weights
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
 _PENALTIES = np.logspace(3, -3, 13)  # Strongest first, so that it wins a tie.
-_BATCH_BYTES = 2**24
 
 
-def pixel_summary(images: Images) -> np.ndarray:
+def pixel_summary(own: OwnGrids) -> np.ndarray:
     """The mean, log standard deviation and seven quantiles of each modality's observed pixels.
 
     Returns:
         (N, 9 M). NaN stands for a modality with no observed pixel, and for the log of no spread.
     """
-    summary = np.full((*images.shape[:2], 2 + len(_QUANTILES)), np.nan)
-    step = max(1, _BATCH_BYTES // images.subject_bytes)
-    for start in range(0, len(images), step):
-        batch, mask = images.read(start, start + step, min(step, len(images) - start))
-        for i, m in np.ndindex(batch.shape[:2]):
-            pixels = (batch[i, m] if mask is None else batch[i, m][mask[i, m]]).astype(float)
+    summary = np.full((*own.present.shape, 2 + len(_QUANTILES)), np.nan)
+    for n in range(len(own)):
+        for m, counted in enumerate(own.counted(n)):
+            pixels = counted.compressed().astype(np.float32).astype(float)
+            if not np.isfinite(pixels).all():
+                raise ValueError(f"{own.names[n]} has a pixel that is not finite")
             if pixels.size:
                 spread = np.log(pixels.std()) if np.ptp(pixels) else np.nan
-                summary[start + i, m] = pixels.mean(), spread, *np.quantile(pixels, _QUANTILES)
-    return summary.reshape(len(images), -1)
+                summary[n, m] = pixels.mean(), spread, *np.quantile(pixels, _QUANTILES)
+        if np.isnan(summary[n]).all():
+            raise ValueError(f"{own.names[n]} has nothing observed")
+    return summary.reshape(len(own), -1)
 
 
 class _PixelSummaryModel(BaseEstimator):
     """Summarises, standardises, and tunes an L2 penalty. Subclasses supply the linear model."""
+
+    # For bags: what fills the gaps in images' summaries, and what then pools them.
+    _imputer: Any = None
+    _rows: Rows = Rows()
+    _any_size = False
 
     def fit(
         self,
@@ -51,6 +61,7 @@ class _PixelSummaryModel(BaseEstimator):
         groups: Any = None,
         observed: Any = None,
         observed_val: Any = None,
+        bags: Any = None,
     ) -> Self:
         """Tunes on the validation set if there is one, else by folds that keep groups whole.
 
@@ -64,13 +75,25 @@ class _PixelSummaryModel(BaseEstimator):
             groups: (N,) units, such as patients, that cross-validation keeps whole.
             observed: (N, M) or the shape of `X`; false where a value is to be ignored.
             observed_val: The same for `X_val`.
+            bags: (N,) units that have one label and get one answer. They are tuned by folds.
         """
-        images, new = Images(X, observed), None
+        own, new = open_subjects(X, observed), None
+        self.image_shape_ = (own.present.shape[1], *own.shapes.max(axis=0).tolist())
+        self.modalities_, self._any_size = own.modalities, bool(np.ptp(own.shapes, axis=0).any())
         if has_validation(X_val, y_val, observed_val):
-            new = Images(X_val, observed_val).conform(images.shape[1:], images.modalities)
-        validation = None if new is None else (y_val, len(new))
-        plan = plan_tuning(is_classifier(self), y, len(images), groups, validation, required=False)
-        features = pixel_summary(images)
+            if bags is not None:
+                raise ValueError("bags are tuned by folds, so they take no validation set")
+            new = self._open(X_val, observed_val)
+        units = Bags.of(bags, len(own))
+        groups = None if groups is None else units.shared("groups", groups)
+        validation, y = None if new is None else (y_val, len(new)), units.shared("y", y)
+        plan = plan_tuning(is_classifier(self), y, len(y), groups, validation, required=False)
+        features, self._imputer, self._rows = pixel_summary(own), None, Rows()
+        if bags is not None:
+            self._imputer = SimpleImputer(keep_empty_features=True).fit(features)
+            described = Described(self._imputer.transform(features), units, {})
+            self._rows = Rows.of(described, pooled=True)
+            features = self._rows.apply(described)
         trials = list(plan.problem(features, None if new is None else pixel_summary(new)).trials())
         losses = np.zeros(len(_PENALTIES))
         for train, y_train, test, y_test in trials:
@@ -83,19 +106,31 @@ class _PixelSummaryModel(BaseEstimator):
         self.penalty_ = float(_PENALTIES[losses.argmin()] if trials else 1.0)
         y = plan.targets if plan.labels is None else plan.labels[plan.targets]
         self.model_ = make_pipeline(_scaler(), self._head(self.penalty_)).fit(features, y)
-        self.image_shape_, self.modalities_ = images.shape[1:], images.modalities
         if is_classifier(self):
             self.classes_ = self.model_.classes_
         return self
 
-    def predict(self, X: Any, observed: Any = None) -> np.ndarray:
+    def predict(self, X: Any, observed: Any = None, *, bags: Any = None) -> np.ndarray:
         """Returns (N,) predictions."""
-        features = self._summarise(X, observed)
+        features = self._summarise(X, observed, bags)
         return self.model_.predict(features)
 
-    def _summarise(self, X: Any, observed: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return pixel_summary(Images(X, observed).conform(self.image_shape_, self.modalities_))
+    def _open(self, X: Any, observed: Any) -> OwnGrids:
+        count, *shape = self.image_shape_
+        own = open_subjects(X, observed, None, self.modalities_, count)
+        check_shape(own, count, Grid.of_shape(tuple(shape)), self._any_size)
+        return own
+
+    def _summarise(self, X: Any, observed: Any, bags: Any) -> np.ndarray:
+        """A row for each image: that of its bag."""
+        check_is_fitted(self, "model_")
+        features = pixel_summary(self._open(X, observed))
+        if self._imputer is None:
+            if bags is not None:
+                raise ValueError("the model was fitted without bags")
+            return features
+        units = Bags.of(bags, len(features))
+        return self._rows.apply(Described(self._imputer.transform(features), units, {}))[units.index]
 
     def _head(self, penalty: float) -> Any:
         raise NotImplementedError
@@ -110,14 +145,14 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
     Classes count equally, and the L2 penalty minimises the held-out log loss.
     """
 
-    def predict_proba(self, X: Any, observed: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Any, observed: Any = None, *, bags: Any = None) -> np.ndarray:
         """Returns (N, classes) probabilities, in the order of `classes_`."""
-        features = self._summarise(X, observed)
+        features = self._summarise(X, observed, bags)
         return self.model_.predict_proba(features)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None, *, bags: Any = None) -> float:
         """Accuracy."""
-        return accuracy(y, self.predict(X, observed), sample_weight)
+        return accuracy(*once_a_bag(bags, y, self.predict(X, observed, bags=bags), sample_weight))
 
     def _head(self, penalty: float) -> LogisticRegression:
         return l2_logistic(1 / penalty, class_weight="balanced", solver="newton-cg")

@@ -13,13 +13,18 @@ class IMTLTransformer(LayerEstimator):
     """Fits the layers, without labels, and turns each subject's images into features.
 
     `X` is `(N, M, p_1, ..., p_D)`: an array, a masked array, a memory map, an HDF5 or Zarr array,
-    or a list of image files. `observed` is `(N, M)` or that shape, false where data are missing.
+    or a list of arrays or image files of any sizes. `observed` is `(N, M)` or the
+    images' shape, false where data are missing. `spacing` is in mm, `(N,)` or `(N, D)`.
 
     Args:
         rank: The number of shared layers.
         penalty: How hard the individual layers are held apart from the shared ones.
         features: "auto", a family's name, your own pure JAX function `(images, layers) -> (n, F)`,
             or a list of these.
+        backbone: A pretrained network whose features are added: "dinov2-small", or a folder.
+        resize: How images of unknown spacing come to one size: "pad", "scale", or by a rule.
+        constraint: On the layers: "nonnegative", or your own projection of a factor.
+        bases: Shared layers to use instead of fitting them. They settle the rank and the grid.
         individual: False leaves out the individual layers.
         starts: How many starts to run, keeping the lowest objective.
         tol: Stop once an iteration lowers the objective by less than this share.
@@ -37,6 +42,10 @@ class IMTLTransformer(LayerEstimator):
         *,
         penalty: float = 1.0,
         features: Any = "auto",
+        backbone: str | os.PathLike[str] | None = None,
+        resize: str = "auto",
+        constraint: Any = None,
+        bases: Any = None,
         individual: bool = True,
         starts: int = 1,
         tol: float = TOL,
@@ -50,6 +59,10 @@ class IMTLTransformer(LayerEstimator):
         self.rank = rank
         self.penalty = penalty
         self.features = features
+        self.backbone = backbone
+        self.resize = resize
+        self.constraint = constraint
+        self.bases = bases
         self.individual = individual
         self.starts = starts
         self.tol = tol
@@ -67,12 +80,11 @@ class IMTLTransformer(LayerEstimator):
         *,
         observed: Any = None,
         modalities: Sequence[str] | None = None,
+        spacing: Any = None,
     ) -> Self:
         """Fits the layers. `y` is ignored, and `modalities` names the M modalities."""
         settings = self._settings(self.rank, self.penalty)
-        images, names = self._training_images(X, observed, modalities)
-        placement = self._place(images)
-        fitted = Decomposer(placement, settings.rank, self.checkpoint).fit(settings)
-        extractor, _ = self._learn_features(placement, fitted, settings)
-        self._keep(fitted, extractor, names)
+        training = self._training(X, observed, spacing, modalities)
+        decomposer = Decomposer(training.placement, settings.rank, self.checkpoint)
+        self._keep(training, *self._learn(training, decomposer, settings)[:2])
         return self

@@ -66,6 +66,7 @@ class Family(NamedTuple):
     Attributes:
         describe: A batch's features `(n, F)`, each subject's from its own images alone.
         columns: Each feature's name and group. A family with none is not run.
+        prepare: Given the estimator's options before any long work: raises if it cannot run.
         learn: The state, from unlabelled training subjects.
         settle: Given all training subjects' features `(N, F)`, and which modalities they have
             `(N, M)` or None for all, the final state and features. It spares a second pass.
@@ -83,6 +84,7 @@ class Family(NamedTuple):
 
     describe: Callable[[State, Batch], jax.Array]
     columns: Callable[[State, Layout], list[tuple[str, str]]]
+    prepare: Callable[[Mapping[str, Any]], object] = _nothing
     learn: Callable[[Training], State] = _nothing
     settle: Callable[[State, np.ndarray, np.ndarray | None], tuple[State, np.ndarray]] = _unchanged
     ready: Callable[[State], Any] = lambda state: state

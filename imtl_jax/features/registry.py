@@ -10,12 +10,13 @@ from imtl_jax.features.own import own_family
 Key = str | Callable[..., Any]  # A built-in family's, or the user's own function.
 
 # Each module has a `FAMILY`, and is imported when it is needed.
-HOMES = {"paper": "paper", "descriptors 1": "descriptors.family"}
+HOMES = {"paper": "paper", "descriptors 1": "descriptors.family", "backbone 1": "backbone.family"}
 # What users call the families that new models get.
 NAMES = {
     "auto": ("descriptors 1",),
     "descriptors": ("descriptors 1",),
     "paper": ("paper",),
+    "backbone": ("backbone 1",),
 }
 
 
@@ -25,12 +26,13 @@ def family(key: Key) -> Family:
     return importlib.import_module(f"{__package__}.{HOMES[key]}").FAMILY
 
 
-def family_keys(features: Any) -> tuple[Key, ...]:
-    """The families that an estimator's `features` asks for, each once."""
+def family_keys(features: Any, backbone: bool = False) -> tuple[Key, ...]:
+    """The families that an estimator's `features` and `backbone` ask for, each once."""
     listed = features if isinstance(features, list | tuple) else [features]
     if not listed or not all(callable(x) or (isinstance(x, str) and x in NAMES) for x in listed):
         raise ValueError(
             f"features must be one of {tuple(NAMES)}, a function (images, layers) -> (n, F), or "
             f"a list of these, not {features!r}"
         )
+    listed = [*listed, *["backbone"] * backbone]
     return tuple(dict.fromkeys(k for x in listed for k in ([x] if callable(x) else NAMES[x])))

@@ -24,6 +24,7 @@ from imtl_jax.heads.fitted import (
     predictions,
 )
 from imtl_jax.heads.logistic import l1_logistic, l2_logistic
+from imtl_jax.heads.poisson import deviance, train_poisson
 from imtl_jax.heads.tuning import Problem, Tuned, score
 
 Trainer = Callable[[np.ndarray, np.ndarray, int, Any], Head]  # features, targets, classes, C
@@ -35,7 +36,7 @@ def tune_head(kind: Any, problem: Problem, columns: Columns) -> Tuned:
         groups = columns.groups.tolist()
         return tune_blend(problem, groups, columns.stand_in, columns.resolution)
     train, grid = _KINDS[kind] if isinstance(kind, str) else (_own(kind), [None])
-    tried, first = [], len(next(problem.trials())[3])
+    tried, table, first = [], [], len(next(problem.trials())[3])
     for c in grid:
         outputs, truth = problem.held_out(
             lambda x, y, new, c=c: train(x, y, problem.classes, c).outputs(new)
@@ -43,13 +44,23 @@ def tune_head(kind: Any, problem: Problem, columns: Columns) -> Tuned:
         # An SVM's margins become logits only once their scale is fitted.
         sharpness = _sharpness(outputs, truth) if kind == "svm" and problem.classes else 1.0
         outputs = sharpness * outputs
-        tried.append((score(predictions(outputs), truth, problem.classes), c, sharpness, outputs))
-    best, c, sharpness, outputs = min(tried, key=lambda each: each[0].rank)
+        result = score(predictions(outputs), truth, problem.classes)
+        own = {"deviance": deviance(outputs, truth)} if kind == "poisson" else {}
+        tried.append((own.get("deviance", result.rank), result, c, sharpness, outputs))
+        table.append({"C": c, **result._asdict(), **own})
+    _, best, c, sharpness, outputs = min(tried, key=lambda each: each[0])
     head = train(problem.features, problem.targets, problem.classes, c)
     if isinstance(head, KernelHead):
         head = head._replace(coef=head.coef * sharpness, intercept=head.intercept * sharpness)
-    table = [{"C": c, **result._asdict()} for result, c, _, _ in tried]
     return Tuned(head, best, table, outputs[:first])
+
+
+def class_priors(kind: Any, targets: np.ndarray) -> np.ndarray:  # (K,)
+    """The classes' shares that a head's probabilities assume."""
+    counts = np.bincount(targets)
+    level = kind != "l1" and isinstance(kind, str)
+    level = level or "balanced" in map(str, getattr(kind, "get_params", dict)().values())
+    return np.full(len(counts), 1 / len(counts)) if level else counts / len(targets)
 
 
 def _linear(
@@ -119,5 +130,6 @@ _KINDS: dict[str, tuple[Trainer, Sequence[Any]]] = {
     "l1": (functools.partial(_linear, sparse=True), np.logspace(-1.5, 1.5, 10).tolist()),
     "l2": (functools.partial(_linear, sparse=False), np.logspace(-3, 2, 11).tolist()),
     "svm": (_svm, [0.3, 1.0, 3.0, 10.0, 30.0]),
+    "poisson": (train_poisson, np.logspace(-4, 1, 11).tolist()),
 }
 HEADS = tuple(_KINDS)

@@ -24,7 +24,7 @@ def one_each(name: str, values: Any, count: int) -> np.ndarray:  # (count,)
     if np.ma.is_masked(values):
         raise ValueError(f"{name} is masked for subject {np.ma.getmaskarray(values).argmax()}")
     for subject, value in enumerate(listed):
-        if _is_missing(value):
+        if is_missing(value):
             raise ValueError(f"{name} is {value} for subject {subject}")
     if array.dtype == object and not all(isinstance(value, str) for value in listed):
         if any(isinstance(value, str) for value in listed):
@@ -85,7 +85,7 @@ def accuracy(y: Any, predicted: np.ndarray, sample_weight: Any) -> float:
     return float(accuracy_score(truth, predicted, sample_weight=sample_weight))
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     if isinstance(value, float | np.floating):
         return not np.isfinite(value)
     return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas is optional.

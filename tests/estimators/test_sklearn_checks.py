@@ -19,8 +19,8 @@ class FromTables:
     def fit_transform(self, X, y=None):
         return self.fit(X, y).transform(X)
 
-    def _place_new(self, X, observed):
-        return super()._place_new(as_images(X), observed)
+    def _new(self, X, *others):
+        return super()._new(as_images(X), *others)
 
     def __sklearn_tags__(self):
         tags = super().__sklearn_tags__()

@@ -33,6 +33,13 @@ class OwnGrids:
     def mask(self, n: int) -> np.ndarray | None:  # (1 or M, p_1, ..., p_D)
         return None if self.masks is None else np.asarray(self.masks[int(self.rows[n])])
 
+    def counted(self, n: int) -> np.ma.MaskedArray:  # (M, p_1, ..., p_D)
+        """The pixels, masked wherever they do not count."""
+        pixels, mask = self.pixels(n), self.mask(n)
+        seen = self.present[n].reshape(-1, *[1] * (pixels.ndim - 1))
+        hidden = ~(seen if mask is None else seen & mask)
+        return np.ma.array(pixels, mask=np.broadcast_to(hidden, pixels.shape) if hidden.any() else False)
+
     def take(self, subjects: np.ndarray) -> "OwnGrids":
         """Some of the subjects, in any order."""
         fields = ("rows", "shapes", "spacings", "present", "names")

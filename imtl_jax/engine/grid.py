@@ -1,0 +1,232 @@
+"""The one grid of a model: how it is chosen from the training images, and where others lie on it.
+
+Images differ in size for two reasons. At one magnification they show more or less, and are padded.
+Of one field they have more or fewer pixels, and are scaled. A known spacing leaves no doubt.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from imtl_jax.data.formats.stored import describe_shape
+from imtl_jax.data.studies.own_grids import OwnGrids
+
+RESIZES = ("auto", "pad", "scale")
+
+_SAME = 1.02  # Spacings within this ratio count as one, since resampling would only blur.
+_NEAR = 1.25  # Sizes within this ratio are padded, and voxels within it count as cubes.
+_CROP = 200  # Images whose usual side is shorter are taken for crops at one magnification.
+_WIDEST = 3  # In usual sizes: one huge image must not make the grid huge.
+_ROOM = 1.5  # In pixels of the largest image: how far resampling may enlarge the grid.
+_FREE_PIXELS = 2**18  # A grid may always have this many.
+
+
+class GridWarning(UserWarning):
+    """Images were shrunk or cropped, or are of a size or spacing that the model has not met."""
+
+
+class Grid(NamedTuple):
+    """Each tuple is `(D,)`. A spacing is in mm, and NaN along an axis that has none."""
+
+    shape: tuple[int, ...]
+    resize: str  # "pad" or "scale"; "auto" where all the training images had this shape
+    smallest: tuple[int, ...]  # The range of the training images' sizes, in their own pixels.
+    largest: tuple[int, ...]
+    spacing: tuple[float, ...] | None = None
+    usual: tuple[float, ...] | None = None  # Assumed for an image that states no spacing.
+    finest: tuple[float, ...] | None = None  # The range of the training images' spacings.
+    coarsest: tuple[float, ...] | None = None
+
+    @classmethod
+    def of_shape(cls, shape: tuple[int, ...]) -> "Grid":
+        return cls(shape, "auto", shape, shape)
+
+    def sizes(self, own: OwnGrids) -> np.ndarray:  # (N, D)
+        """The size to which each image is resampled. It is then centred, and padded or cropped."""
+        shapes, factors = own.shapes, np.ones(own.shapes.shape)
+        if self.spacing is not None:
+            factors = _factors(_filled(own.spacings, self.usual), self.spacing)
+        scaled = np.full(len(own), self.resize == "scale")
+        if self.resize == "auto":
+            unknown = np.isnan(own.spacings).all(axis=1) | (self.spacing is None)
+            for n in np.flatnonzero(unknown & (shapes != self.largest).any(axis=1)):
+                scaled[n] = _treatment(np.array([self.largest, shapes[n]])) == "scale"
+        fitting = np.min(self.shape / (shapes * factors), axis=1, keepdims=True)
+        return _resized(shapes, factors * np.where(scaled[:, None], fitting, 1))
+
+    def spacing_novelty(self, spacings: np.ndarray) -> np.ndarray:  # (N,)
+        """Above 1 for spacings `(N, D)` well beyond those of the training images."""
+        if self.finest is None or self.coarsest is None:
+            return np.zeros(len(spacings))
+        beyond = np.maximum(self.finest / spacings, spacings / self.coarsest)
+        return np.log(np.fmax(beyond, 1)).max(axis=1) / math.log(_NEAR)
+
+    def describe(self, own: OwnGrids) -> str:
+        """What is done to these images, and how to choose otherwise; empty if nothing is."""
+        sizes, grid = self.sizes(own), describe_shape(self.shape)
+        padded, resampled = (sizes != self.shape).any(), (sizes != own.shapes).any()
+        if self.spacing is not None and resampled:
+            spacings = _filled(own.spacings, self.usual)
+            ends = (describe_spacing(end(spacings, axis=0)) for end in (np.min, np.max))
+            return (
+                f"spacings of {' to '.join(dict.fromkeys(ends))} brought to "
+                f"{describe_spacing(self.spacing)}, {'and padded to' if padded else 'on'} {grid}"
+            )
+        if resampled:
+            return f"scaled to {grid} (--resize pad if they share one magnification)"
+        if padded:
+            other = "" if self.spacing else " (--resize scale if they show the same field)"
+            return f"padded to {grid}{other}"
+        return ""
+
+    def cautions(self, own: OwnGrids, new: bool) -> Iterator[str]:
+        """What was lost in bringing images to the grid, and for `new` ones what is unfamiliar."""
+        sizes = self.sizes(own)
+
+        def such_as(which: np.ndarray) -> str:
+            n = which.argmax()
+            size = describe_shape(own.shapes[n])
+            if self.spacing is not None and not np.isnan(own.spacings[n]).all():
+                size += f" at {describe_spacing(own.spacings[n])}"
+            return f"{which.sum()} of {len(own)} images, such as {own.names[n]} ({size}),"
+
+        unknown = np.isnan(own.spacings).all(axis=1)
+        if self.usual is not None and unknown.any() and (own.files or not unknown.all()):
+            usual = describe_spacing(self.usual)
+            yield f"{such_as(unknown)} state no spacing, and are taken to have the usual {usual}"
+        if (cropped := (sizes > np.multiply(self.shape, _SAME)).any(axis=1)).any():
+            yield (
+                f"{such_as(cropped)} reach beyond the model's {describe_shape(self.shape)} and are "
+                "cropped about the centre; 'imtl scan' covers a large image whole"
+            )
+        shrinkage = (own.shapes / sizes).max(axis=1)
+        if not new:
+            if shrinkage.max() > _NEAR:
+                yield (
+                    f"{such_as(shrinkage > _NEAR)} are shrunk up to {shrinkage.max():.1f} times to "
+                    "share one grid, which can hide detail one pixel wide"
+                )
+            return
+        odd = _outside(own.shapes, self.smallest, self.largest, self.smallest != self.largest)
+        if self.finest is not None and self.coarsest is not None:
+            other = _outside(own.spacings, self.finest, self.coarsest, True)
+            if other.any():
+                ends = dict.fromkeys(map(describe_spacing, (self.finest, self.coarsest)))
+                yield (
+                    f"{such_as(other)} have a spacing other than the {' to '.join(ends)} of the "
+                    f"training images, and are brought to {describe_spacing(self.spacing)}"
+                )
+            odd &= ~other
+        if (odd := odd & ~cropped).any():
+            ends = dict.fromkeys(map(describe_shape, (self.smallest, self.largest)))
+            how = "resampled" if shrinkage[odd.argmax()] != 1 else "padded or cropped"
+            yield (
+                f"{such_as(odd)} have a size other than the {' to '.join(ends)} of the training "
+                f"images, and are {how} to {describe_shape(self.shape)}"
+            )
+
+
+def choose_grid(own: OwnGrids, resize: str = "auto", shape: tuple[int, ...] | None = None) -> Grid:
+    """The grid for a study. `shape` is given where bases have settled it already."""
+    if resize not in RESIZES:
+        raise ValueError(f"resize must be one of {RESIZES}, not {resize!r}")
+    shapes, known = own.shapes, ~np.isnan(own.spacings)
+    smallest, largest = (tuple(end(shapes, axis=0).tolist()) for end in (np.min, np.max))
+    grid = Grid(largest, resize, smallest, largest)
+    if resize != "scale" and (axes := known.mean(axis=0) > 0.5).any():
+        stated = np.sort(np.where(axes, own.spacings, np.nan), axis=0)  # NaN goes last.
+        count, each = known.sum(axis=0), np.arange(len(axes))
+        usual, finest, coarsest = (tuple(stated[k, each].tolist()) for k in (count // 2, 0, count - 1))
+        spacing = _choose_spacing(shapes, _filled(own.spacings, usual), usual, coarsest)
+        grid = grid._replace(spacing=spacing, usual=usual, finest=finest, coarsest=coarsest)
+        shapes = _resized(shapes, _factors(_filled(own.spacings, usual), spacing))
+    elif resize != "scale" and known.any():
+        warnings.warn(
+            f"only {known.any(axis=1).sum()} of {len(own)} images state a spacing, such as "
+            f"{own.names[known.any(axis=1).argmax()]}, so none is used; give them all one",
+            GridWarning,
+            stacklevel=2,
+        )
+    if resize == "auto" and (shapes != shapes[0]).any():
+        resize = "pad" if grid.spacing is not None else _treatment(shapes)
+    chosen = np.ceil(np.median(shapes, axis=0)) if resize == "scale" else _holding(shapes)
+    return grid._replace(shape=shape or tuple(map(int, chosen)), resize=resize)
+
+
+def check_shape(own: OwnGrids, count: int, grid: Grid, any_size: bool) -> None:
+    """Requires `count` modalities and the grid's axes.
+
+    Unless `any_size`, a model of one size also refuses an array of another: that is more often
+    swapped axes than a new camera.
+    """
+    shapes = own.shapes
+    odd = np.full(len(own), (own.present.shape[1], shapes.shape[1]) != (count, len(grid.shape)))
+    strict = grid.smallest == grid.largest and not any_size and not own.files
+    hint = ""
+    if strict and not odd.any():
+        explained = (grid.spacing is not None) & ~np.isnan(own.spacings).all(axis=1)
+        odd = (shapes != grid.largest).any(axis=1) & ~explained
+        hint = '; if their axes are in the right order, set resize="pad" or "scale"'
+    if odd.any():
+        n = odd.argmax()
+        raise ValueError(
+            f"the model is for images of shape {(count, *grid.largest)}, but {own.names[n]} has "
+            f"shape {(own.present.shape[1], *shapes[n].tolist())}{hint}"
+        )
+
+
+def describe_spacing(spacing: np.ndarray | tuple[float, ...] | None) -> str:
+    """Such as "0.65 µm" or "5x1x1 mm"."""
+    values = [value for value in np.array(spacing, float).ravel() if value > 0]
+    unit, scale = ("µm", 1000) if max(values) < 0.03 else ("mm", 1)
+    texts = [f"{value * scale:.3g}" for value in values]
+    return f"{'x'.join(texts) if len(set(texts)) > 1 else texts[0]} {unit}"
+
+
+def _treatment(shapes: np.ndarray) -> str:
+    """The rule of "auto" for sizes `(N, D)` that have no spacing."""
+    alike = (shapes.max(axis=0) <= _NEAR * shapes.min(axis=0)).all()
+    tiles = ((shapes == shapes.max(axis=0)).mean(axis=0) > 0.5).any()
+    crops = np.median(shapes.max(axis=1)) < _CROP
+    return "pad" if alike or tiles or crops else "scale"
+
+
+def _choose_spacing(
+    shapes: np.ndarray, spacings: np.ndarray, usual: tuple[float, ...], coarsest: tuple[float, ...]
+) -> tuple[float, ...]:
+    """The usual spacing, with thick slices made thin. Coarser only if the grid would grow huge."""
+    room = max(_ROOM * shapes.prod(axis=1).max(), _FREE_PIXELS)
+    thinnest, thickest = np.nanmin(usual), np.nanmax(usual)
+    level = thinnest if thickest > _NEAR * thinnest else thickest
+    while True:  # First the slices thicken again, and then every axis coarsens.
+        spacing = np.minimum(np.minimum(usual, level) * max(level / thickest, 1), coarsest)
+        pixels = math.prod(_holding(_resized(shapes, _factors(spacings, spacing))).tolist())
+        if pixels <= room or not (spacing < np.array(coarsest)).any():
+            return tuple(spacing.tolist())
+        level *= 1.05
+
+
+def _holding(sizes: np.ndarray) -> np.ndarray:  # (D,)
+    """The shape that holds all of `sizes` `(N, D)` but the huge ones."""
+    return np.minimum(sizes.max(axis=0), np.ceil(_WIDEST * np.median(sizes, axis=0))).astype(int)
+
+
+def _filled(spacings: np.ndarray, usual: tuple[float, ...] | None) -> np.ndarray:  # (N, D)
+    return np.where(np.isnan(spacings), np.array(usual, float), spacings)
+
+
+def _factors(spacings: np.ndarray, wanted: np.ndarray | tuple[float, ...]) -> np.ndarray:  # (N, D)
+    factors = spacings / wanted
+    return np.where(np.abs(np.log(factors)) > math.log(_SAME), factors, 1)  # NaN gives 1 too.
+
+
+def _resized(shapes: np.ndarray, factors: np.ndarray) -> np.ndarray:  # (N, D)
+    return np.maximum(np.round(shapes * factors), 1).astype(int)
+
+
+def _outside(values: np.ndarray, low: tuple, high: tuple, lenient: bool) -> np.ndarray:  # (N,)
+    slack = _SAME if lenient else 1
+    return ((values * slack < low) | (values > np.multiply(high, slack))).any(axis=1)

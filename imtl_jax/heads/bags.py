@@ -1,0 +1,139 @@
+"""One row of features for each bag of images, such as a patient's fields, tiles or cells.
+
+A bag is described by each feature's mean, highest and lowest value. The highest of many images
+is higher than that of few, which would tell a head the bag's size. So "highest" is the mean, over
+all subsets of one fixed size, of the subset's highest: its expectation is the same for any larger
+bag. Larger bags also vary less, and their rows are stretched to make up for it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, ndtri
+
+from imtl_jax.heads.columns import Columns
+from imtl_jax.heads.targets import one_each
+
+_POOLS = ("mean", "highest", "lowest")
+
+
+class Bags(NamedTuple):
+    """Which images belong together. Bags are numbered in order of appearance."""
+
+    index: np.ndarray  # (N,) each image's bag
+    first: np.ndarray  # (B,) each bag's first image
+    names: np.ndarray  # (B,)
+
+    @classmethod
+    def of(cls, ids: Any, count: int, name: str = "bags") -> "Bags":
+        """Without `ids`, each image is a bag."""
+        ids = np.arange(count) if ids is None else one_each(name, ids, count)
+        _, first, index = np.unique(ids, return_index=True, return_inverse=True)
+        return cls(np.argsort(np.argsort(first))[index], np.sort(first), ids[np.sort(first)])
+
+    def members(self) -> list[np.ndarray]:
+        order = np.argsort(self.index, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.index))[:-1])
+
+    def shared(self, name: str, values: Any) -> np.ndarray:  # (B,)
+        """The one label or group that each bag's images must have."""
+        values = one_each(name, values, len(self.index))
+        for row in np.flatnonzero(values != values[self.first][self.index])[:1]:
+            bag = self.index[row]
+            raise ValueError(
+                f"the bag {self.names.tolist()[bag]!r} has two values of {name}: "
+                f"{values.tolist()[self.first[bag]]!r} in row {self.first[bag]} and "
+                f"{values.tolist()[row]!r} in row {row}"
+            )
+        return values[self.first]
+
+
+def once_a_bag(bags: Any, y: Any, predicted: np.ndarray, weights: Any) -> tuple[Any, Any, Any]:
+    """Labels, predictions and weights `(N,)`, for a score that counts each bag once."""
+    if bags is None:
+        return y, predicted, weights
+    found = Bags.of(bags, len(predicted))
+    weights = None if weights is None else found.shared("sample_weight", weights)
+    return found.shared("y", y), predicted[found.first], weights
+
+
+class Pooling(NamedTuple):
+    """What is learned of bags, without their labels."""
+
+    subset: int  # The size of the subsets: that of nearly the smallest training bag.
+    largest: int  # The size of the largest.
+    centre: np.ndarray  # (3F,) the mean row
+    within: np.ndarray  # (F,) the variance between the images of a bag
+    between: np.ndarray  # (F,) and that between bags, beyond what it explains
+
+    @classmethod
+    def of(cls, features: np.ndarray, bags: Bags) -> "Pooling":
+        """From images' features `(N, F)`."""
+        each = [features[rows][_distinct(features[rows])] for rows in bags.members()]
+        sizes = np.array(list(map(len, each)))
+        subset = max(int(np.quantile(sizes, 0.1, method="lower")), min(sizes.max(), 2))
+        within = sum(x.var(axis=0) * len(x) for x in each) / max((sizes - 1).sum(), 1)
+        spread = np.var([x.mean(axis=0) for x in each], axis=0)
+        between = np.maximum(spread - within * np.mean(1 / sizes), 0)
+        flat = cls(int(subset), int(subset), np.zeros(3 * len(within)), within, between)
+        return flat._replace(largest=int(sizes.max()), centre=flat.rows(features, bags).mean(0))
+
+    def rows(self, features: np.ndarray, bags: Bags) -> np.ndarray:  # (B, 3F)
+        rows = []
+        for members in bags.members():
+            values = np.sort(features[members][_distinct(features[members])], axis=0)
+            pooled = self._weights(len(values)) @ values
+            # A bag smaller than the subsets is given what normal noise would have added.
+            short = _expected_top(self.subset) - _expected_top(min(len(values), self.subset))
+            pooled += np.outer([0, short, -short], np.sqrt(self.within))
+            rows.append(self.centre + (pooled.ravel() - self.centre) * self._stretch(len(values)))
+        return np.array(rows)
+
+    def trace(
+        self, features: np.ndarray, bags: Bags, slopes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Follows a score's gradient in the rows `(B, 3F)` back to the images.
+
+        Returns:
+            Its gradient `(N, F)` in their features, and each image's part `(N,)` in how far its
+            bag's score lies above that of the mean row, to first order.
+        """
+        found, parts = np.zeros(features.shape), np.zeros(len(features))
+        for members, own in zip(bags.members(), slopes, strict=True):
+            members = members[_distinct(features[members])]
+            ranks = features[members].argsort(axis=0).argsort(axis=0)
+            own = (own * self._stretch(len(members))).reshape(3, 1, -1)
+            pulls = self._weights(len(members))[:, ranks] * own  # (3, n, F)
+            found[members] = pulls.sum(axis=0)
+            parts[members] = (pulls * (features[members] - self.centre.reshape(3, 1, -1))).sum((0, 2))
+        return found, parts
+
+    def columns(self, columns: Columns) -> Columns:
+        names, groups, families, _, resolution = (np.tile(field, 3) for field in columns)
+        pools = np.repeat(np.array(_POOLS, object), len(columns.names))
+        stand_in = Columns.of([("", "")] * len(names), "").stand_in
+        return Columns(
+            pools + " of " + names, pools + " of " + groups, families, stand_in, resolution
+        )
+
+    def _weights(self, size: int) -> np.ndarray:  # (3, size)
+        """Of a bag's sorted values: for its highest, the share of subsets that each one tops."""
+        k, rank = min(self.subset, size), np.arange(1, size + 1)
+        logs = gammaln(rank) - gammaln(np.maximum(rank - k + 1, 1))
+        top = np.where(rank >= k, np.exp(logs - logs[-1]), 0)
+        return np.array([np.full(size, 1 / size), top / top.sum(), top[::-1] / top.sum()])
+
+    def _stretch(self, size: int) -> np.ndarray:  # (3F,)
+        size, tiny = int(np.clip(size, self.subset, self.largest)), np.finfo(float).tiny
+        usual, own = (self.between + self.within / n + tiny for n in (self.subset, size))
+        return np.tile(np.sqrt(usual / own), 3)
+
+
+def _distinct(features: np.ndarray) -> np.ndarray:
+    """The rows `(n, F)` that repeat no earlier one: a copy of an image tells nothing new."""
+    return np.array(sorted({row.tobytes(): n for n, row in enumerate(features)}.values()))
+
+
+def _expected_top(count: int) -> float:
+    """Of so many standard normal values, by Blom's approximation."""
+    return float(ndtri((count - 0.375) / (count + 0.25)))
