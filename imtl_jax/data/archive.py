@@ -79,7 +79,9 @@ def _check_extent(archive: zipfile.ZipFile, size: int) -> None:
         raise ValueError("its members claim more bytes than it has")
 
 
-def _unpack(value: Any, archive: zipfile.ZipFile, records: Mapping[str, Callable], unread: set[str]) -> Any:
+def _unpack(
+    value: Any, archive: zipfile.ZipFile, records: Mapping[str, Callable], unread: set[str]
+) -> Any:
     def each(items: Mapping[str, Any]) -> dict[str, Any]:
         return {key: _unpack(item, archive, records, unread) for key, item in items.items()}
 

@@ -74,7 +74,11 @@ def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
 
 def batch_size(placement: Placement, keys: Sequence[Key]) -> int:
     """Subjects a device in each batch of features."""
-    copies = (8, 100) if isinstance(keys, str) or not keys else np.max([family(k).copies for k in keys], 0)
+    copies = (
+        (8, 100)
+        if isinstance(keys, str) or not keys
+        else np.max([family(k).copies for k in keys], 0)
+    )
     most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)
     return max(1, min(most, placement.affordable(*copies)))
 

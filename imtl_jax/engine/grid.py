@@ -111,8 +111,10 @@ class Grid(NamedTuple):
                 )
             return
         odd = _outside(own.shapes, self.smallest, self.largest, self.smallest != self.largest)
+        odd &= (own.shapes != self.shape).any(axis=1)
         if self.finest is not None and self.coarsest is not None:
             other = _outside(own.spacings, self.finest, self.coarsest, True)
+            other &= _outside(own.spacings, self.spacing or (), self.spacing or (), True)
             if other.any():
                 ends = dict.fromkeys(map(describe_spacing, (self.finest, self.coarsest)))
                 yield (
@@ -139,7 +141,9 @@ def choose_grid(own: OwnGrids, resize: str = "auto", shape: tuple[int, ...] | No
     if resize != "scale" and (axes := known.mean(axis=0) > 0.5).any():
         stated = np.sort(np.where(axes, own.spacings, np.nan), axis=0)  # NaN goes last.
         count, each = known.sum(axis=0), np.arange(len(axes))
-        usual, finest, coarsest = (tuple(stated[k, each].tolist()) for k in (count // 2, 0, count - 1))
+        usual, finest, coarsest = (
+            tuple(stated[k, each].tolist()) for k in (count // 2, 0, count - 1)
+        )
         spacing = _choose_spacing(shapes, _filled(own.spacings, usual), usual, coarsest)
         grid = grid._replace(spacing=spacing, usual=usual, finest=finest, coarsest=coarsest)
         shapes = _resized(shapes, _factors(_filled(own.spacings, usual), spacing))

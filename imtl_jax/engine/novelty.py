@@ -61,7 +61,9 @@ class Familiar(NamedTuple):
         spread = np.where(offset < 0, self.below, self.above)
         return np.abs(offset) / np.where(spread > 0, spread, np.inf) / self.limit
 
-    def judge(self, statistics: np.ndarray, modalities: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    def judge(
+        self, statistics: np.ndarray, modalities: Sequence[str]
+    ) -> tuple[np.ndarray, list[str]]:
         """Each image's score `(N,)`, above 1 if it is unusual, and what stands out most in it."""
         departures = self.departures(statistics)
         blank = _is_blank(statistics) & ~self.blank
@@ -84,7 +86,9 @@ def assess(
     """Each image's score `(N,)`, with a warning if any is above 1."""
     scores, causes = familiar.judge(_statistics(placement, np.arange(len(own))), modalities)
     spacing = grid.spacing_novelty(own.spacings)
-    causes = ["their spacing" if far > 1 else cause for far, cause in zip(spacing, causes, strict=True)]
+    causes = [
+        "their spacing" if far > 1 else cause for far, cause in zip(spacing, causes, strict=True)
+    ]
     scores = np.maximum(scores, spacing)
     if (scores > 1).any():
         warnings.warn(_caution(scores, causes, own.names), UnusualImagesWarning, stacklevel=3)
@@ -127,7 +131,9 @@ def image_statistics(images: np.ndarray, observed: np.ndarray | None) -> np.ndar
     for n, image in enumerate(images):
         lines = image.reshape(len(image), -1, image.shape[-1])[:, ::step].astype(float)
         if observed is not None:
-            seen = observed[n].reshape(len(image), -1, observed.shape[-1] if observed.ndim > 2 else 1)
+            seen = observed[n].reshape(
+                len(image), -1, observed.shape[-1] if observed.ndim > 2 else 1
+            )
             lines = np.where(seen[:, ::step], lines, np.nan)
         for m, own in enumerate(lines):
             if not np.isnan(own).all():

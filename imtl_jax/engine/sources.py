@@ -84,7 +84,7 @@ class _Channels:
 
 def _from_array(X: Any, observed: Any) -> OwnGrids:
     images = Images(X, observed)
-    count, modalities, *shape = images.shape
+    count, _, *shape = images.shape
     stated = getattr(X, "spacings", None)
     return OwnGrids(
         np.arange(count),

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.engine.extraction import evidence_of, features_of
 from imtl_jax.engine.regridding import to_own_grids
-from imtl_jax.estimators.base import Cohort, LayerEstimator
+from imtl_jax.estimators.base import Placed, LayerEstimator
 from imtl_jax.heads.bags import Bags
 from imtl_jax.heads.covariates import as_table, encode_table
 from imtl_jax.heads.fitted import Head, predictions
@@ -21,7 +21,7 @@ _IMPORTANCE_ROWS = 50
 class Seen(NamedTuple):
     """New images, as far as the head."""
 
-    cohort: Cohort
+    placed: Placed
     bags: Bags  # As the caller gave them.
     described: Described  # Its bags are single images, unless the model pools.
     rows: np.ndarray  # (rows, F')
@@ -57,7 +57,7 @@ class Answers(LayerEstimator):
             `(N, p_1, ..., p_D)`, or a list of maps if the images differ in size.
         """
         seen = self._see(X, observed, spacing, bags, covariates)
-        own, grid, placement, _ = seen.cohort
+        own, grid, placement, _ = seen.placed
         directions = _directions(self._answer(seen))[seen.described.bags.first]
         slopes, parts = self._rows.trace(seen.described, self._head.slopes(seen.rows, directions))
         maps = evidence_of(self._extractor, placement, slopes)
@@ -78,8 +78,8 @@ class Answers(LayerEstimator):
         return self._answer(self._see(X, observed, spacing, bags, covariates))
 
     def _see(self, X: Any, observed: Any, spacing: Any, bags: Any, covariates: Any) -> Seen:
-        cohort = self._new(X, observed, spacing)
-        count, pooled = len(cohort.own), self._rows.pooling is not None
+        placed = self._new(X, observed, spacing)
+        count, pooled = len(placed.own), self._rows.pooling is not None
         given, table = Bags.of(bags, count), as_table(covariates, count)
         if table and not self._rows.covariates:
             raise ValueError("the model was fitted without covariates, so it cannot use them")
@@ -89,16 +89,16 @@ class Answers(LayerEstimator):
         units = given if pooled else Bags.of(None, count)
         with warnings.catch_warnings(action="ignore"):  # Only to fail before the long work.
             encode_table(self._rows.covariates, table, units)
-        features = features_of(self._extractor, cohort.placement).astype(float)
+        features = features_of(self._extractor, placed.placement).astype(float)
         described = Described(features, units, table)
-        return Seen(cohort, given, described, self._rows.apply(described))
+        return Seen(placed, given, described, self._rows.apply(described))
 
     def _answer(self, seen: Seen, outputs: np.ndarray | None = None) -> np.ndarray:  # (N, K)
         """Logits or responses, from the head's `outputs` for the rows or from another head's."""
         if outputs is None:
             outputs = self._head.outputs(seen.rows)
             if self._supervision is not None:
-                outputs = self._supervision.mix_outputs(outputs, seen.cohort.placement)
+                outputs = self._supervision.mix_outputs(outputs, seen.placed.placement)
         outputs = outputs[seen.described.bags.index]
         if self._rows.pooling is None and len(seen.bags.first) < len(outputs):
             each = predictions(outputs)  # A model of single images averages over a bag.

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.core import checks
 from imtl_jax.core.layers import Factors, Layers
+from imtl_jax.core.subjects import spread
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine import novelty
 from imtl_jax.engine.decomposition import Decomposition, Settings
@@ -29,7 +30,7 @@ from imtl_jax.heads.columns import Columns
 TOL = 1e-3
 
 
-class Cohort(NamedTuple):
+class Placed(NamedTuple):
     """Subjects as they were given, and as they lie on a model's grid."""
 
     own: OwnGrids
@@ -77,10 +78,12 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
 
     def novelty(self, X: Any, observed: Any = None, *, spacing: Any = None) -> np.ndarray:
         """Scores `(N,)`, above 1 where an image is unlike the training ones. A warning says how."""
-        cohort = self._new(X, observed, spacing, glance=False)
+        placed = self._new(X, observed, spacing, glance=False)
         if self._familiar is None:
             raise ValueError("this model is from a release that kept no statistics; fit it again")
-        return novelty.assess(self._familiar, cohort.own, cohort.grid, cohort.placement, self._names)
+        return novelty.assess(
+            self._familiar, placed.own, placed.grid, placed.placement, self._names
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The features' names `(F,)`. `input_features` may name the modalities."""
@@ -137,7 +140,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
     def _keys(self) -> tuple[Key, ...]:
         return family_keys(self.features, self.backbone is not None)
 
-    def _training(self, X: Any, observed: Any, spacing: Any, modalities: Any) -> Cohort:
+    def _training(self, X: Any, observed: Any, spacing: Any, modalities: Any) -> Placed:
         """Chooses the grid. Files that name their modalities go by those names."""
         given = [modalities] if isinstance(modalities, str) else modalities
         given = None if given is None else [str(name) for name in given]
@@ -154,29 +157,38 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         batch_size(placement, self._keys())  # Too small a budget fails before the fit,
         for key in self._keys():  # and so do weights that cannot be had.
             family(key).prepare(self.get_params(deep=False))
-        return Cohort(own, grid, placement, names)
+        return Placed(own, grid, placement, names)
 
     def _like(
         self, grid: Grid, names: list[str] | None, count: int, X: Any, observed: Any, spacing: Any
-    ) -> Cohort:
+    ) -> Placed:
         """Other subjects, on the grid of a model of `count` modalities."""
         own = open_subjects(X, observed, spacing, names, count)
         check_shape(own, count, grid, self.resize != "auto")
-        return Cohort(own, grid, self._place(own, grid, new=True), names)
+        return Placed(own, grid, self._place(own, grid, new=True), names)
 
-    def _new(self, X: Any, observed: Any, spacing: Any, glance: bool = True) -> Cohort:
+    def _new(self, X: Any, observed: Any, spacing: Any, glance: bool = True) -> Placed:
         check_is_fitted(self)
         count, *shape = self.image_shape_
         grid = self._grid or Grid.of_shape(tuple(shape))
         if grid.resize == "auto":
             grid = grid._replace(resize=self.resize)
-        cohort = self._like(grid, self.modalities_, count, X, observed, spacing)
+        placed = self._like(grid, self.modalities_, count, X, observed, spacing)
         if glance and self._familiar is not None:
-            novelty.glance(self._familiar, cohort.own, cohort.placement, self._names)
-        return cohort
+            novelty.glance(self._familiar, placed.own, placed.placement, self._names)
+        return placed
+
+    def _on_grid(self, X: Any, observed: Any = None, spacing: Any = None) -> np.ma.MaskedArray:
+        """A few images `(N, *image_shape_)` as the model sees them, for drawing."""
+        images = self._new(X, observed, spacing, glance=False).placement.images
+        pixels, mask = images.read(0, len(images), len(images))
+        hidden = False if mask is None else ~np.broadcast_to(spread(mask, pixels), pixels.shape)
+        return np.ma.array(pixels, mask=hidden)
 
     def _place(self, own: OwnGrids, grid: Grid, new: bool) -> Placement:
-        images = on_grid(own, grid, new, self.memory if isinstance(self.memory, numbers.Real) else None)
+        images = on_grid(
+            own, grid, new, self.memory if isinstance(self.memory, numbers.Real) else None
+        )
         return Placement(images, self.devices, self.memory, bool(self.verbose))
 
     def _settings(self, rank: Any, penalty: Any) -> Settings:
@@ -208,7 +220,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         return bases
 
     def _learn(
-        self, training: Cohort, decomposer: Any, settings: Settings
+        self, training: Placed, decomposer: Any, settings: Settings
     ) -> tuple[Decomposition, Extractor, np.ndarray]:
         """All that is learned without labels, and the training subjects' features `(N, F)`."""
         bases, options = self._given_bases(), self.get_params(deep=False)
@@ -218,7 +230,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
             training.placement, fitted.bases, settings, self._keys(), options, training.grid.spacing
         )
 
-    def _keep(self, training: Cohort, fitted: Decomposition, extractor: Extractor) -> None:
+    def _keep(self, training: Placed, fitted: Decomposition, extractor: Extractor) -> None:
         if not fitted.converged:
             warnings.warn(
                 f"the decomposition did not converge in max_iter={self.max_iter} iterations",

@@ -30,16 +30,42 @@ class IMTLClassifier(ClassifierMixin, LayerPredictor):
     The other options are those of `IMTLTransformer`.
     """
 
-    def predict(self, X: Any, observed: Any = None, *, spacing: Any = None, bags: Any = None, covariates: Any = None) -> np.ndarray:
+    def predict(
+        self,
+        X: Any,
+        observed: Any = None,
+        *,
+        spacing: Any = None,
+        bags: Any = None,
+        covariates: Any = None,
+    ) -> np.ndarray:
         """The likeliest class `(N,)`."""
         likeliest = self._outputs(X, observed, spacing, bags, covariates).argmax(axis=1)
         return self.classes_[likeliest]
 
-    def predict_proba(self, X: Any, observed: Any = None, *, spacing: Any = None, bags: Any = None, covariates: Any = None) -> np.ndarray:
+    def predict_proba(
+        self,
+        X: Any,
+        observed: Any = None,
+        *,
+        spacing: Any = None,
+        bags: Any = None,
+        covariates: Any = None,
+    ) -> np.ndarray:
         """Probabilities `(N, K)`, in the order of `classes_`."""
         return predictions(self._outputs(X, observed, spacing, bags, covariates))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None, *, spacing: Any = None, bags: Any = None, covariates: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        observed: Any = None,
+        *,
+        spacing: Any = None,
+        bags: Any = None,
+        covariates: Any = None,
+    ) -> float:
         """Accuracy, over the bags if there are any."""
         predicted = self.predict(X, observed, spacing=spacing, bags=bags, covariates=covariates)
         return accuracy(*once_a_bag(bags, y, predicted, sample_weight))

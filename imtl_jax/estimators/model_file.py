@@ -15,10 +15,6 @@ from imtl_jax.data.archive import read_archive, write_archive
 from imtl_jax.engine.extraction import Extractor, upgrade_extractor
 from imtl_jax.engine.grid import Grid
 from imtl_jax.engine.novelty import Familiar, image_statistics
-from imtl_jax.heads.bags import Pooling
-from imtl_jax.heads.covariates import Covariate
-from imtl_jax.heads.poisson import PoissonHead
-from imtl_jax.heads.rows import Rows
 from imtl_jax.estimators.base import LayerEstimator, check_modalities, columns_of
 from imtl_jax.estimators.classifier import IMTLClassifier
 from imtl_jax.estimators.predictor import LayerPredictor
@@ -26,8 +22,12 @@ from imtl_jax.estimators.regressor import IMTLRegressor
 from imtl_jax.estimators.supervision import Supervision
 from imtl_jax.estimators.transformer import IMTLTransformer
 from imtl_jax.features.registry import HOMES, family
+from imtl_jax.heads.bags import Pooling
 from imtl_jax.heads.blend import BlendHead, Terms
+from imtl_jax.heads.covariates import Covariate
 from imtl_jax.heads.fitted import KernelHead, LinearHead, Scaling
+from imtl_jax.heads.poisson import PoissonHead
+from imtl_jax.heads.rows import Rows
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
@@ -52,7 +52,9 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
             "a feature function of your own is code, which a model file cannot hold: use pickle"
         )
     if callable(model.constraint):
-        raise ValueError("a constraint of your own is code, which a model file cannot hold: use pickle")
+        raise ValueError(
+            "a constraint of your own is code, which a model file cannot hold: use pickle"
+        )
     options = {k: v for k, v in model.get_params(deep=False).items() if k not in _OF_THE_MACHINE}
     if isinstance(options["random_state"], np.random.RandomState | np.random.Generator):
         options["random_state"] = None
@@ -129,7 +131,9 @@ def _check_consistent(model: Any) -> None:
     """Checks that the arrays are finite and that their shapes agree, without compiling."""
     extractor, head = model._extractor, getattr(model, "_head", None)
     supervision = getattr(model, "_supervision", None)
-    leaves = jax.tree.leaves((extractor, head, supervision, model._familiar, vars(model).get("_rows")))
+    leaves = jax.tree.leaves(
+        (extractor, head, supervision, model._familiar, vars(model).get("_rows"))
+    )
     if not all(isinstance(x, str) or np.isfinite(x).all() for x in leaves):
         raise ValueError("a value is not finite")
     if len(extractor.bases) < 2 or len({basis.shape[::2] for basis in extractor.bases}) != 1:

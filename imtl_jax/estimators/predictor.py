@@ -13,7 +13,7 @@ from imtl_jax.engine.decomposition import Decomposer, Decomposition, Settings
 from imtl_jax.engine.extraction import Extractor, features_of
 from imtl_jax.engine.sources import with_copies_joined
 from imtl_jax.estimators.answers import Answers
-from imtl_jax.estimators.base import TOL, Cohort, columns_of
+from imtl_jax.estimators.base import TOL, Placed, columns_of
 from imtl_jax.estimators.supervision import supervise
 from imtl_jax.features.family import Advice
 from imtl_jax.features.registry import family
@@ -32,16 +32,16 @@ from imtl_jax.supervised.api import check_variant
 class _Labelled(NamedTuple):
     """The training or the validation subjects."""
 
-    cohort: Cohort
+    placed: Placed
     bags: Bags
     table: Table
     y: np.ndarray  # (B,) a label a bag
 
     @classmethod
-    def of(cls, cohort: Cohort, y: Any, bags: Any, covariates: Any, suffix: str) -> "_Labelled":
-        count = len(cohort.own)
+    def of(cls, placed: Placed, y: Any, bags: Any, covariates: Any, suffix: str) -> "_Labelled":
+        count = len(placed.own)
         bags, table = Bags.of(bags, count, f"bags{suffix}"), as_table(covariates, count)
-        return cls(cohort, bags, table, bags.shared(f"y{suffix}", y))
+        return cls(placed, bags, table, bags.shared(f"y{suffix}", y))
 
     def described(self, features: np.ndarray) -> Described:
         return Described(features.astype(float), self.bags, self.table)
@@ -157,7 +157,7 @@ class LayerPredictor(Answers):
         table = [each.choices | row for each in candidates for row in each.tuned.table]
         supervision, variants = self._supervise(best, grid[0].seed, training, held_out)
 
-        self._keep(training.cohort, best.fitted, best.extractor)
+        self._keep(training.placed, best.fitted, best.extractor)
         self._rows, self._head, self._supervision = best.rows, best.tuned.head, supervision
         self._priors = None if plan.labels is None else class_priors(best.kind, plan.targets)
         self.tuning_ = table + variants
@@ -178,25 +178,25 @@ class LayerPredictor(Answers):
             check_variant("supervision", self.supervision)
             if bags is not None:
                 raise ValueError("supervision needs a label for each image, so it takes no bags")
-        cohort = self._training(X, observed, spacing, given.get("modalities"))
+        placed = self._training(X, observed, spacing, given.get("modalities"))
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        training = _Labelled.of(cohort, y, bags, covariates, "")
+        training = _Labelled.of(placed, y, bags, covariates, "")
         if not validating:
             return training, None
         if (bags is None, covariates is None) != (others[2] is None, others[3] is None):
             raise ValueError("give bags_val with bags, and covariates_val with covariates")
-        count = cohort.own.present.shape[1]
-        new = self._like(cohort.grid, cohort.modalities, count, given["X_val"], *others[:2])
+        count = placed.own.present.shape[1]
+        new = self._like(placed.grid, placed.modalities, count, given["X_val"], *others[:2])
         return training, _Labelled.of(new, given["y_val"], others[2], others[3], "_val")
 
     def _plan(
         self, training: _Labelled, held_out: _Labelled | None, groups: Any, kinds: list, seed: int
     ) -> Plan:
         """Checks all that depends on the labels, before any long work."""
-        cohort, bags, table, y = training
+        placed, bags, table, y = training
         classify = is_classifier(self)
         units = None if groups is None else bags.shared("groups", groups)
         validation = None if held_out is None else (held_out.y, len(held_out.y))
@@ -212,9 +212,9 @@ class LayerPredictor(Answers):
             if plan.labels is None:
                 raise ValueError("prevalence is for classes, and a regressor has none")
             class_shares(self.prevalence, plan.labels)
-        if held_out is None and not cohort.placement.shared:  # Else no process reads them all.
+        if held_out is None and not placed.placement.shared:  # Else no process reads them all.
             each = (np.arange(len(y)) if units is None else units)[bags.index]
-            joined = with_copies_joined(cohort.own, y[bags.index], each)
+            joined = with_copies_joined(placed.own, y[bags.index], each)
             if joined is not each:
                 plan = plan_tuning(classify, y, len(y), joined[bags.first], None, seed)
         return plan
@@ -229,16 +229,16 @@ class LayerPredictor(Answers):
         pooled: bool,
     ) -> Iterator[Candidate]:
         """Each head, tuned on the features of each decomposition."""
-        cohort = training.cohort
-        decomposer = Decomposer(cohort.placement, max(s.rank for s in grid), self.checkpoint)
-        for settings in cohort.placement.progress(grid, "tuning"):
-            fitted, extractor, features = self._learn(cohort, decomposer, settings)
+        placed = training.placed
+        decomposer = Decomposer(placed.placement, max(s.rank for s in grid), self.checkpoint)
+        for settings in placed.placement.progress(grid, "tuning"):
+            fitted, extractor, features = self._learn(placed, decomposer, settings)
             described, unseen = training.described(features), None
             rows = Rows.of(described, pooled)
             if held_out is not None:
-                features = features_of(extractor, held_out.cohort.placement)
+                features = features_of(extractor, held_out.placed.placement)
                 unseen = rows.apply(held_out.described(features))
-            columns = rows.columns(columns_of(extractor, None, cohort.grid.spacing))
+            columns = rows.columns(columns_of(extractor, None, placed.grid.spacing))
             problem = plan.problem(rows.apply(described), unseen, columns.families)
             for kind in kinds:
                 name = kind if isinstance(kind, str) else type(kind).__name__
@@ -260,8 +260,8 @@ class LayerPredictor(Answers):
             best.fitted.bases,
             best.problem,
             best.tuned.unseen,
-            training.cohort.placement,
-            None if held_out is None else held_out.cohort.placement,
+            training.placed.placement,
+            None if held_out is None else held_out.placed.placement,
         )
         row = {"supervision": self.supervision, "weight": variant.share}
         return variant, [row | score._asdict()]

@@ -17,11 +17,29 @@ class IMTLRegressor(RegressorMixin, LayerPredictor):
     regression, and "poisson" is for counts and skewed positive responses.
     """
 
-    def predict(self, X: Any, observed: Any = None, *, spacing: Any = None, bags: Any = None, covariates: Any = None) -> np.ndarray:
+    def predict(
+        self,
+        X: Any,
+        observed: Any = None,
+        *,
+        spacing: Any = None,
+        bags: Any = None,
+        covariates: Any = None,
+    ) -> np.ndarray:
         """The responses `(N,)`."""
         return self._outputs(X, observed, spacing, bags, covariates)[:, 0]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None, *, spacing: Any = None, bags: Any = None, covariates: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        observed: Any = None,
+        *,
+        spacing: Any = None,
+        bags: Any = None,
+        covariates: Any = None,
+    ) -> float:
         """R², over the bags if there are any."""
         predicted = self.predict(X, observed, spacing=spacing, bags=bags, covariates=covariates)
         y, predicted, weights = once_a_bag(bags, y, predicted, sample_weight)

@@ -14,9 +14,9 @@ from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine.grid import Grid, check_shape
 from imtl_jax.engine.sources import open_subjects
 from imtl_jax.heads.bags import Bags, once_a_bag
-from imtl_jax.heads.rows import Described, Rows
 from imtl_jax.heads.logistic import l2_logistic
 from imtl_jax.heads.plan import has_validation, plan_tuning
+from imtl_jax.heads.rows import Described, Rows
 from imtl_jax.heads.targets import accuracy, class_weights
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
@@ -130,7 +130,9 @@ class _PixelSummaryModel(BaseEstimator):
                 raise ValueError("the model was fitted without bags")
             return features
         units = Bags.of(bags, len(features))
-        return self._rows.apply(Described(self._imputer.transform(features), units, {}))[units.index]
+        return self._rows.apply(Described(self._imputer.transform(features), units, {}))[
+            units.index
+        ]
 
     def _head(self, penalty: float) -> Any:
         raise NotImplementedError
@@ -150,7 +152,9 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
         features = self._summarise(X, observed, bags)
         return self.model_.predict_proba(features)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None, *, bags: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None, *, bags: Any = None
+    ) -> float:
         """Accuracy."""
         return accuracy(*once_a_bag(bags, y, self.predict(X, observed, bags=bags), sample_weight))
 

@@ -105,7 +105,9 @@ class Pooling(NamedTuple):
             own = (own * self._stretch(len(members))).reshape(3, 1, -1)
             pulls = self._weights(len(members))[:, ranks] * own  # (3, n, F)
             found[members] = pulls.sum(axis=0)
-            parts[members] = (pulls * (features[members] - self.centre.reshape(3, 1, -1))).sum((0, 2))
+            parts[members] = (pulls * (features[members] - self.centre.reshape(3, 1, -1))).sum(
+                (0, 2)
+            )
         return found, parts
 
     def columns(self, columns: Columns) -> Columns:

@@ -66,7 +66,7 @@ class Covariate(NamedTuple):
             return float(value)
         except (TypeError, ValueError):
             raise ValueError(
-                f"the covariate {self.name!r} was a number in training, but is {value!r} in row {row}"
+                f"the covariate {self.name!r} must be a number, but is {value!r} in row {row}"
             ) from None
 
 
@@ -89,7 +89,9 @@ def as_table(covariates: Any, count: int) -> Table:
                 f"the covariate {name!r} must hold one value for each of {count} images, not "
                 f"{column.shape}"
             )
-        gaps = [is_missing(value) or (isinstance(value, str) and not value.strip()) for value in column]
+        gaps = [
+            is_missing(value) or (isinstance(value, str) and not value.strip()) for value in column
+        ]
         table[str(name)] = np.where(gaps, None, column)  # type: ignore[call-overload]
     return table
 
@@ -117,10 +119,14 @@ def check_not_the_label(table: Table, targets: np.ndarray, classify: bool) -> No
         if known.sum() < _FEWEST_TO_SUSPECT or len(set(y := targets[known])) < 2:
             continue
         if classify:
-            same = len(set(values[known])) == len(set(y)) == len({*zip(values[known], y, strict=True)})
+            same = (
+                len(set(values[known])) == len(set(y)) == len({*zip(values[known], y, strict=True)})
+            )
         else:
             x = Covariate.of(name, values).encode(values[known])
-            same = x.shape[1] == 1 and np.ptp(x) > 0 and abs(np.corrcoef(x[:, 0], y)[0, 1]) > 1 - 1e-9
+            same = (
+                x.shape[1] == 1 and np.ptp(x) > 0 and abs(np.corrcoef(x[:, 0], y)[0, 1]) > 1 - 1e-9
+            )
         if same:
             raise ValueError(f"the covariate {name!r} equals the label, so it cannot be used")
 

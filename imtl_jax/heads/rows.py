@@ -1,6 +1,6 @@
 """From images' features to the rows that a head sees: pooled by bag, with covariates beside."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,4 +53,6 @@ class Rows(NamedTuple):
         """As `Pooling.trace`, from the gradient `(B, F')`. Without pooling there are no parts."""
         features, bags, _ = described
         slopes = slopes[:, : slopes.shape[1] - sum(len(c.stand_in) for c in self.covariates)]
-        return (slopes, None) if self.pooling is None else self.pooling.trace(features, bags, slopes)
+        return (
+            (slopes, None) if self.pooling is None else self.pooling.trace(features, bags, slopes)
+        )

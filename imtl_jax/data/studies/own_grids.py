@@ -38,7 +38,9 @@ class OwnGrids:
         pixels, mask = self.pixels(n), self.mask(n)
         seen = self.present[n].reshape(-1, *[1] * (pixels.ndim - 1))
         hidden = ~(seen if mask is None else seen & mask)
-        return np.ma.array(pixels, mask=np.broadcast_to(hidden, pixels.shape) if hidden.any() else False)
+        return np.ma.array(
+            pixels, mask=np.broadcast_to(hidden, pixels.shape) if hidden.any() else False
+        )
 
     def take(self, subjects: np.ndarray) -> "OwnGrids":
         """Some of the subjects, in any order."""
