@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from imtl_jax.core.subjects import spread
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine.grid import Grid
 from imtl_jax.engine.placement import Placement
@@ -17,17 +18,18 @@ from imtl_jax.engine.placement import Placement
 _PIXELS = 2**14  # About this many of each image are looked at.
 _LAGS = (1, 2, 4, 16)
 _QUANTILES = (0.01, 0.25, 0.5, 0.75, 0.99)
-# What a departure in each statistic is called, and the least that can count as one spread of it.
+# What a departure in each statistic is called. Those of the range are logarithms.
 _ASPECTS = (
-    *[("range", 0.05)] * 3,
-    *[("blur or noise", 0.03)] * 2,
-    *[("texture", 0.04)] * 3,
-    *[("histogram", 0.03)] * 4,
-    ("agreement with the other modalities", 0.03),
+    *["range"] * 4,
+    *["blur or noise"] * 2,
+    *["texture"] * 4,
+    *["histogram"] * 4,
+    "agreement with the other modalities",
 )
+_RANGE, _LEVEL = slice(4), 3
+_FAR = math.log(3)  # A range this far beyond every training image's is unusual by itself.
+_LEAST_SPREAD, _SHRINKAGE = 0.03, 0.01  # So that no statistic is trusted to be constant.
 _LEARNED_FROM, _GLANCED_AT = 256, 9  # Images, at most.
-_GROSS = 1.5  # A score that images from the same source rarely reach in their range.
-_LEAST_LIMIT, _MARGIN = 4.0, 1.25
 
 
 class UnusualImagesWarning(UserWarning):
@@ -35,45 +37,55 @@ class UnusualImagesWarning(UserWarning):
 
 
 class Familiar(NamedTuple):
-    """The training images' statistics. Each array is `(M, S)`, with 0 spread where none had it."""
+    """The training images' statistics: S for each modality."""
 
-    centre: np.ndarray
-    below: np.ndarray  # The spread on either side.
-    above: np.ndarray
-    limit: float  # The departure, in spreads, that scores 1.
+    centre: np.ndarray  # (M, S)
+    gain: np.ndarray  # (M, S), one over the spread; 0 where no image had the statistic
+    whitening: np.ndarray  # (M, S, S), of the standard scores
+    ends: np.ndarray  # (2, M, S), the least and the greatest
     blank: np.ndarray  # (M,) whether a blank channel is usual
+    limit: float = 1.0  # The distance that scores 1.
 
     @classmethod
     def of(cls, statistics: np.ndarray) -> "Familiar":
-        """From `image_statistics` `(N, M, S)`. The limit is set by images that were held out."""
-        count = len(statistics)
-        folds = np.arange(count) % min(count, 10)
+        """From `image_statistics` `(N, M, S)`. Images that were held out set the limit."""
+        folds = np.arange(len(statistics)) % 10
         unseen = [
-            _spreads(statistics[folds != k]).departures(statistics[folds == k]).max(axis=(1, 2))
-            for k in range(folds.max() + 1 if count > 1 else 0)
+            _fitted(statistics[folds != k]).distances(statistics[folds == k]).max(axis=1)
+            for k in np.unique(folds)
         ]
-        usual = np.quantile(np.concatenate(unseen), 0.97) if unseen else 0
-        return _spreads(statistics)._replace(limit=float(max(_MARGIN * usual, _LEAST_LIMIT)))
+        # The lower quantile keeps a few odd training images from making everything familiar.
+        limit = min(np.quantile(np.concatenate(unseen), (0.85, 0.97)) * (2.2, 1.3))
+        return _fitted(statistics)._replace(limit=max(float(limit), 4.0))
 
-    def departures(self, statistics: np.ndarray) -> np.ndarray:  # (N, M, S)
-        """In limits; 0 for what was not measured."""
-        offset = np.where(np.isfinite(statistics), statistics - self.centre, 0)
-        spread = np.where(offset < 0, self.below, self.above)
-        return np.abs(offset) / np.where(spread > 0, spread, np.inf) / self.limit
+    def standard(self, statistics: np.ndarray) -> np.ndarray:  # (N, M, S)
+        z = np.where(np.isfinite(statistics), statistics - self.centre, 0) * self.gain
+        z[..., _LEVEL] = 0  # It moves in jumps, so only `out_of_range` judges it.
+        return z
+
+    def distances(self, statistics: np.ndarray) -> np.ndarray:  # (N, M)
+        """Mahalanobis's, over the limit."""
+        white = np.einsum("mts,nms->nmt", self.whitening, self.standard(statistics))
+        return np.linalg.norm(white, axis=2) / self.limit
+
+    def out_of_range(self, statistics: np.ndarray) -> np.ndarray:  # (N, M, 4)
+        beyond = np.maximum(self.ends[0] - statistics, statistics - self.ends[1])
+        return np.where(np.isfinite(beyond) & (self.gain > 0), beyond / _FAR, 0)[..., _RANGE]
 
     def judge(
         self, statistics: np.ndarray, modalities: Sequence[str]
     ) -> tuple[np.ndarray, list[str]]:
         """Each image's score `(N,)`, above 1 if it is unusual, and what stands out most in it."""
-        departures = self.departures(statistics)
-        blank = _is_blank(statistics) & ~self.blank
-        causes = []
-        for each, blanks in zip(departures, blank, strict=True):
-            suspects = each[:, :3] if each[:, :3].max() > 1 else each  # The plainest cause first.
-            m, s = np.unravel_index(suspects.argmax(), suspects.shape)
-            cause = f"a blank channel, {modalities[blanks.argmax()]}" if blanks.any() else ""
-            causes.append(cause or f"the {_ASPECTS[s][0]} of {modalities[m]}")
-        return np.maximum(departures.max(axis=(1, 2)), 10.0 * blank.any(axis=1)), causes
+        far, blank = self.out_of_range(statistics).max(axis=2), _is_blank(statistics) & ~self.blank
+        scores = np.max([self.distances(statistics), far, 10.0 * blank], axis=0)
+        aspects = np.where(far > 1, 0, np.abs(self.standard(statistics)).argmax(axis=2))
+        causes = [
+            f"a blank channel, {modalities[blank[n].argmax()]}"
+            if blank[n].any()
+            else f"the {_ASPECTS[aspects[n, m]]} of {modalities[m]}"
+            for n, m in enumerate(scores.argmax(axis=1))
+        ]
+        return scores.max(axis=1), causes
 
 
 def learn(placement: Placement) -> Familiar:
@@ -101,8 +113,9 @@ def glance(
     """Warns if most of a few images have another range, as when they were exported otherwise."""
     some = _spaced(len(own), _GLANCED_AT)
     found = _statistics(placement, some)
-    typical = np.median(familiar.departures(found)[..., :3].min(axis=2), axis=0)
-    if typical.max() > _GROSS:
+    far = familiar.out_of_range(found)  # In all of the first three, or else in the grey levels.
+    typical = np.median(np.maximum(far[..., :_LEVEL].min(axis=2), far[..., _LEVEL]), axis=0)
+    if typical.max() > 1:
         m = typical.argmax()
         peaks = np.exp([np.nanmedian(found[:, m, 2]), familiar.centre[m, 2]])
         warnings.warn(
@@ -129,15 +142,13 @@ def image_statistics(images: np.ndarray, observed: np.ndarray | None) -> np.ndar
     found = np.full((*images.shape[:2], len(_ASPECTS)), np.nan)
     step = max(1, math.prod(images.shape[2:]) // _PIXELS)
     for n, image in enumerate(images):
-        lines = image.reshape(len(image), -1, image.shape[-1])[:, ::step].astype(float)
         if observed is not None:
-            seen = observed[n].reshape(
-                len(image), -1, observed.shape[-1] if observed.ndim > 2 else 1
-            )
-            lines = np.where(seen[:, ::step], lines, np.nan)
+            image = np.where(spread(observed[n], image), image, np.nan)
+        rows = image.reshape(len(image), -1, image.shape[-1])
+        lines, next_lines = rows[:, ::step].astype(float), rows[:, 1::step]
         for m, own in enumerate(lines):
             if not np.isnan(own).all():
-                found[n, m] = *_of_one(own), _agreement(own, lines[m - 1])
+                found[n, m] = *_of_one(own, next_lines[m]), _agreement(own, lines[m - 1])
     return found
 
 
@@ -155,18 +166,26 @@ def _caution(scores: np.ndarray, causes: Sequence[str], names: Sequence[str] | n
     )
 
 
-def _of_one(lines: np.ndarray) -> Iterator[float]:
-    """All but the last of `_ASPECTS`, for one modality's lines of pixels, NaN where unobserved."""
-    values = lines[~np.isnan(lines)]
-    mean, spread = values.mean(), values.std()
-    if spread <= 1e-6 * abs(mean):
+def _of_one(lines: np.ndarray, next_lines: np.ndarray) -> Iterator[float]:
+    """All but the last of `_ASPECTS`, from one modality's lines of pixels, NaN where unobserved."""
+    values = np.sort(lines[~np.isnan(lines)])
+    mean, size = values.mean(), values.std()
+    if size <= 1e-6 * abs(mean):
         yield from (-np.inf, *[np.nan] * (len(_ASPECTS) - 2))
         return
-    yield from np.log([spread, np.sqrt(mean**2 + spread**2), np.abs(values).max()])
-    steps = np.log([_mean(np.abs(lines[:, k:] - lines[:, :-k])) / spread + 1e-3 for k in _LAGS])
-    yield from (steps[0] - steps[1], steps[0] - steps[2], *steps[[0, 2, 3]])
+    gaps = np.diff(values)[np.diff(values) > 0]
+    # Whole numbers that were stretched to more bits skip levels, however dim the image is.
+    skipping = len(values) > 8 * len(gaps) > 32 and (values == values.round()).all()
+    level = np.median(gaps) if skipping else np.nan
+    yield from np.log([size, math.hypot(mean, size), max(values[-1], -values[0]), level])
+    changes = [
+        *(lines[:, k:] - lines[:, :-k] for k in _LAGS),
+        next_lines - lines[: len(next_lines)],
+    ]
+    one, two, four, far, down = np.log([_mean(np.abs(x)) / size + 1e-3 for x in changes])
+    yield from (one - two, one - four, one, four, far, down)
     low, lower, middle, upper, high = np.quantile(values, _QUANTILES)
-    yield from np.arcsinh(np.array([middle - low, upper - lower, high - middle, mean]) / spread)
+    yield from np.arcsinh(np.array([middle - low, upper - lower, high - middle, mean]) / size)
 
 
 def _agreement(first: np.ndarray, second: np.ndarray) -> float:
@@ -184,13 +203,16 @@ def _is_blank(statistics: np.ndarray) -> np.ndarray:  # (N, M)
     return statistics[..., 0] == -np.inf
 
 
-def _spreads(statistics: np.ndarray) -> Familiar:
-    """Quantiles, so that a few odd training images do not make everything familiar."""
-    centre, below, above = np.zeros((3, *statistics.shape[1:]))
+def _fitted(statistics: np.ndarray) -> Familiar:
+    """By quantiles and clipping, which a few odd training images move little."""
+    low, centre, high, least, most = quantiles = np.zeros((5, *statistics.shape[1:]))
     for m, s in np.ndindex(centre.shape):
         if len(values := statistics[np.isfinite(statistics[:, m, s]), m, s]):
-            low, centre[m, s], high = np.quantile(values, (0.04, 0.5, 0.96))
-            least = max(_ASPECTS[s][1], (high - low) / 6)
-            below[m, s] = max((centre[m, s] - low) / 1.75, least)
-            above[m, s] = max((high - centre[m, s]) / 1.75, least)
-    return Familiar(centre, below, above, 1.0, _is_blank(statistics).mean(axis=0) > 0.03)
+            quantiles[:, m, s] = np.quantile(values, (0.04, 0.5, 0.96, 0, 1))
+    gain = np.isfinite(statistics).any(axis=0) / np.maximum((high - low) / 3.5, _LEAST_SPREAD)
+    blank = _is_blank(statistics).sum(axis=0) > 0.03 * len(statistics)
+    familiar = Familiar(centre, gain, np.zeros(()), np.array([least, most]), blank)
+    z = familiar.standard(statistics).clip(-4, 4)
+    shrinkage = _SHRINKAGE + 2 / max(len(z), 1) ** 1.5
+    scatter = np.einsum("nms,nmt->mst", z, z) / max(len(z), 1) + shrinkage * np.eye(z.shape[2])
+    return familiar._replace(whitening=np.linalg.inv(np.linalg.cholesky(scatter)))

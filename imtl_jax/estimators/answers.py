@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.engine.extraction import evidence_of, features_of
 from imtl_jax.engine.regridding import to_own_grids
-from imtl_jax.estimators.base import Placed, LayerEstimator
+from imtl_jax.estimators.base import LayerEstimator, Placed
 from imtl_jax.heads.bags import Bags
 from imtl_jax.heads.covariates import as_table, encode_table
 from imtl_jax.heads.fitted import Head, predictions

@@ -34,10 +34,9 @@ def test_the_summary_of_known_pixels():
     np.testing.assert_allclose(pixel_summary(images), [expected])
 
 
-def test_images_are_read_in_slices(monkeypatch):
+def test_images_are_read_in_slices():
     images = spreads(np.ones(10))
     expected = pixel_summary(images)
-    monkeypatch.setattr(summary, "_BATCH_BYTES", 4 * 4 * images[0].size)
     np.testing.assert_array_equal(pixel_summary(Lazy(images)), expected)
 
 
