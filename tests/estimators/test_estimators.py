@@ -24,7 +24,7 @@ OWN = [RandomForestClassifier(10, random_state=0), RidgeClassifier()]
 @pytest.mark.parametrize("head", ["auto", "l1", "l2", "svm", *OWN])
 def test_every_head_learns_string_classes(head, classes):
     (X, y), (X_new, y_new) = (dense.spotted(seed, classes=classes) for seed in (0, 1))
-    names = np.array(["none", "few", "many"])
+    names = np.array(["none", "few", "many"], "T" if head == "l2" else None)
     model = imtl.IMTLClassifier(rank=2, head=head).fit(X, names[y])
     chances = model.predict_proba(X_new)
     assert model.score(X_new, names[y_new]) >= 0.8
@@ -191,14 +191,20 @@ def changed(array, index, value):
         ({}, lambda X, y: {"X": X * 1e-20}, "scale the images"),
         ({}, lambda X, y: {"X": X[:, 0]}, "For one modality"),
         ({}, lambda X, y: {"X": X + 0j}, "real numbers"),
-        ({}, lambda X, y: {"X": [*X[:31], X[0, :, 1:]]}, "subject 31 has shape"),
+        ({}, lambda X, y: {"X": [*X[:31], X[0, 1:]]}, "subject 31 has shape"),
         ({}, lambda X, y: {"y": y[1:]}, "each of 32 subjects"),
         ({}, lambda X, y: {"y": 0 * y}, "only one class"),
         ({}, lambda X, y: {"y": y + 0.5}, "IMTLRegressor"),
         ({}, lambda X, y: {"y": changed(y, 5, None)}, "None for subject 5"),
         ({}, lambda X, y: {"y": changed(y, 5, 7)}, "class 7 has only one subject"),
         ({}, lambda X, y: {"y": ["a", "b"] * 15 + [np.nan] * 2}, "nan for subject 30"),
+        ({}, lambda X, y: {"y": np.ma.masked_equal(y, 1)}, "masked for subject 1"),
         ({}, lambda X, y: {"X_val": X}, "together"),
+        ({}, lambda X, y: {"covariates": {"stage": y}}, "'stage' equals the label"),
+        ({}, lambda X, y: {"bags": np.arange(32) // 2}, "two values of y"),
+        ({"prevalence": 2}, lambda X, y: {}, "prevalence must be"),
+        ({"resize": "crop"}, lambda X, y: {}, "resize must be"),
+        ({"head": "poisson"}, lambda X, y: {}, "IMTLRegressor"),
         ({}, lambda X, y: {"X_val": X, "y_val": y + 1}, "y_val has the class 2"),
         ({}, lambda X, y: {"X_val": X[..., 1:], "y_val": y}, r"\(2, 12, 12\).*\(2, 12, 11\)"),
         ({}, lambda X, y: {"observed": np.arange(64).reshape(32, 2) < 62}, "subject 31 has noth"),

@@ -101,6 +101,7 @@ def npy(array):
         (lambda index, _: index.update(format="imtl checkpoint"), "is no imtl model"),
         (lambda index, _: index["content"]["dict"]["head"].update(record="eval"), "damaged"),
         (lambda index, _: index["content"]["dict"].pop("classes"), "damaged"),
+        (lambda index, _: index["content"]["dict"].update(x={"array": "0.npy"}), "named twice"),
         (lambda _, members: members.update({"0.npy": npy(np.array([{}]))}), "array of object"),
         (lambda _, members: members.update({"0.npy": npy(np.ones((2, 12, 5)))}), "damaged"),
         (lambda _, members: members.update({"2.npy": npy(np.ones(1, "f"))}), "damaged"),
@@ -110,6 +111,14 @@ def npy(array):
 def test_edited_files_are_refused(saved, tmp_path, edit, message):
     with pytest.raises(ValueError, match=message):
         imtl.load(rewritten(saved, tmp_path / "edited", edit))
+
+
+def test_a_file_cannot_set_the_machines_options(saved, tmp_path):
+    def edit(index, _):
+        index["content"]["dict"]["options"]["dict"].update(checkpoint="x", devices=3, memory=1)
+
+    model = imtl.load(rewritten(saved, tmp_path / "edited", edit))
+    assert model.checkpoint is model.devices is model.memory is None
 
 
 def test_a_failed_save_leaves_the_old_file(classifier, study, tmp_path, monkeypatch):

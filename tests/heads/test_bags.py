@@ -1,0 +1,57 @@
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from imtl_jax.heads.bags import Bags, Pooling
+from imtl_jax.heads.columns import Columns
+from imtl_jax.heads.plan import plan_tuning
+from imtl_jax.heads.search import tune_head
+
+
+def bags_of(sizes):
+    return Bags.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
+
+
+def test_the_highest_is_the_mean_over_subsets_and_copies_change_nothing():
+    x = np.random.default_rng(0).normal(size=(7, 2))
+    pooling = Pooling.of(x[:6], bags_of([3, 3]))
+    subsets = x[list(itertools.combinations(range(7), 3))]
+    expected = np.r_[x.mean(0), subsets.max(1).mean(0), subsets.min(1).mean(0)]
+    assert_allclose(pooling.rows(x, bags_of([7]))[0], expected)
+    assert_allclose(pooling.rows(np.r_[x[::-1], x[:3]], bags_of([10]))[0], expected)
+
+
+def test_slopes_are_the_derivative_and_parts_add_up():
+    rng, bags = np.random.default_rng(0), bags_of([4, 9, 6, 4])
+    x, way, slopes = rng.normal(size=(23, 3)), rng.normal(size=(23, 3)), rng.normal(size=(4, 9))
+    pooling = Pooling.of(x, bags)
+    found, parts = pooling.trace(x, bags, slopes)
+    change = pooling.rows(x + 1e-7 * way, bags) - pooling.rows(x, bags)
+    assert_allclose((found * way).sum(), (change * slopes).sum() / 1e-7, rtol=1e-5)
+    scores = ((pooling.rows(x, bags) - pooling.centre) * slopes).sum(1)
+    assert_allclose(np.bincount(bags.index, parts), scores)
+
+
+@pytest.mark.parametrize("between", [0, 0.5])
+def test_a_bags_size_does_not_leak(between):
+    """Plain maxima would score 1 here: one class has bags of 3, and the other of 15."""
+    y, right = np.arange(40) % 2, []
+    bags = bags_of(3 + 12 * y)
+    for rng in map(np.random.default_rng, range(8)):
+        seen, new = (
+            rng.gamma(4, 0.5, (360, 60)) + between * rng.normal(size=(40, 60))[bags.index]
+            for _ in range(2)
+        )
+        pooling = Pooling.of(seen, bags)
+        columns = pooling.columns(Columns.of([(str(f), "all") for f in range(60)], "all"))
+        problem = plan_tuning(True, y, 40).problem(pooling.rows(seen, bags), None)
+        head = tune_head("blend", problem, columns).head
+        right.append(head.outputs(pooling.rows(new, bags)).argmax(1) == y)
+    assert np.mean(right) < 0.59
+
+
+def test_two_labels_in_a_bag_are_named():
+    with pytest.raises(ValueError, match=r"bag 'b' has two values of y: 1 in row 0 and 0 in row 2"):
+        Bags.of(["b", "a", "b"], 3).shared("y", [1, 1, 0])
