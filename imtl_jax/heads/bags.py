@@ -64,7 +64,7 @@ class Pooling(NamedTuple):
     largest: int  # The size of the largest.
     centre: np.ndarray  # (3F,) the mean row
     within: np.ndarray  # (F,) the variance between the images of a bag
-    between: np.ndarray  # (F,) and that between bags, beyond what it explains
+    steadying: np.ndarray  # (3F,) a row's spread falls as the bag's size to this power, 0 to 1/2
 
     @classmethod
     def of(cls, features: np.ndarray, bags: Bags) -> "Pooling":
@@ -73,10 +73,11 @@ class Pooling(NamedTuple):
         sizes = np.array(list(map(len, each)))
         subset = max(int(np.quantile(sizes, 0.1, method="lower")), min(sizes.max(), 2))
         within = sum(x.var(axis=0) * len(x) for x in each) / max((sizes - 1).sum(), 1)
-        spread = np.var([x.mean(axis=0) for x in each], axis=0)
-        between = np.maximum(spread - within * np.mean(1 / sizes), 0)
-        flat = cls(int(subset), int(subset), np.zeros(3 * len(within)), within, between)
-        return flat._replace(largest=int(sizes.max()), centre=flat.rows(features, bags).mean(0))
+        zeros = np.zeros(3 * len(within))
+        pooling = cls(int(subset), int(sizes.max()), zeros, within, zeros)
+        rows = pooling.rows(features, bags)
+        steadying = _steadying(np.abs(rows - rows.mean(axis=0)), np.maximum(sizes, subset))
+        return pooling._replace(centre=rows.mean(axis=0), steadying=steadying)
 
     def rows(self, features: np.ndarray, bags: Bags) -> np.ndarray:  # (B, 3F)
         rows = []
@@ -126,9 +127,16 @@ class Pooling(NamedTuple):
         return np.array([np.full(size, 1 / size), top / top.sum(), top[::-1] / top.sum()])
 
     def _stretch(self, size: int) -> np.ndarray:  # (3F,)
-        size, tiny = int(np.clip(size, self.subset, self.largest)), np.finfo(float).tiny
-        usual, own = (self.between + self.within / n + tiny for n in (self.subset, size))
-        return np.tile(np.sqrt(usual / own), 3)
+        return (np.clip(size, self.subset, self.largest) / self.subset) ** self.steadying
+
+
+def _steadying(distances: np.ndarray, sizes: np.ndarray) -> np.ndarray:  # (3F,)
+    """The power of `sizes` `(B,)` that leaves `distances` `(B, 3F)` no trend in the size."""
+    logs, power = np.log(sizes) - np.log(sizes).mean(), np.zeros(distances.shape[1])
+    for _ in range(4 if np.ptp(sizes) else 0):  # Newton's steps.
+        stretched = distances * np.exp(np.outer(logs, power)) + np.finfo(float).tiny
+        power = np.clip(power - logs @ stretched / stretched.sum(axis=0) / logs.var(), 0, 0.5)
+    return power
 
 
 def _distinct(features: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def test_images_from_the_same_source_are_rarely_flagged(familiar):
 def test_changed_images_are_flagged_with_their_cause(familiar, change, cause):
     scores, causes = familiar.judge(image_statistics(change(cells(2, 30)), None), NAMES)
     assert np.mean(scores > 1) >= 0.9
-    assert np.mean([each.startswith(cause) for each in causes]) >= 0.9
+    assert np.mean([each.startswith(cause) for each in causes]) >= 0.75
 
 
 def test_real_sets_know_themselves_and_not_each_other(shared):

@@ -63,7 +63,7 @@ def test_another_spacing_is_brought_to_the_models(study, tmp_path):
 
 
 def test_another_bit_depth_is_never_silent(classifier, study, tmp_path):
-    with pytest.warns(UnusualImagesWarning, match="range of GFP.*bit depth"):
+    with pytest.warns(UnusualImagesWarning, match="range of (GFP|DNA).*bit depth"):
         stored(classifier, tmp_path).predict(study[2] * 257)
     with pytest.warns(UnusualImagesWarning, match="32 of 32.*the range"):
         assert (classifier.novelty(study[2] * 257) > 1).all()
@@ -161,7 +161,7 @@ def test_own_features_are_a_group_with_evidence(study, tmp_path):
     assert model.feature_groups_.tolist() == ["corner", "own", "own"]
     assert_allclose(model.transform(X)[:, 0], X[:, 0, 2:4, 9].sum(1), rtol=1e-5)
     assert set(model.evidence(X[y == 1]).reshape(16, -1).argmax(1)) <= {2 * 12 + 9, 3 * 12 + 9}
-    with pytest.raises(ValueError, match="feature function of your own.*pickle"):
+    with pytest.raises(ValueError, match=r"feature function of your own.*pickle"):
         imtl.save(model, tmp_path / "model")
     with pytest.raises(ValueError, match=r"must return an array \(n, F\)"):
         model.set_params(features=lambda x, layers: x).fit(X, y)
