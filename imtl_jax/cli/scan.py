@@ -3,54 +3,68 @@
 import argparse
 import dataclasses
 import logging
+import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 from tqdm import tqdm
 
 from imtl_jax import plots
 from imtl_jax.cli import inputs, runtime
 from imtl_jax.cli.models import load_model, outputs
 from imtl_jax.data.atomic import atomic_write
-from imtl_jax.data.studies.dataset import cut_windows, seen_subjects
+from imtl_jax.data.formats import heat_maps
+from imtl_jax.data.formats.images import Image, split_series
+from imtl_jax.data.formats.regions import Regions
+from imtl_jax.data.formats.stored import MAX_IMAGE_BYTES, describe_shape
+from imtl_jax.data.studies.dataset import Dataset, seen_subjects
 from imtl_jax.data.studies.study import Study, read_subject
 from imtl_jax.data.studies.tiles import along_each_axis, grid, scan_starts
+from imtl_jax.engine.grid import describe_spacing
 
 _BATCH_VALUES = 2**23
+_LARGE_SIDE = 2048  # A slide beyond it gets a pyramid. Its picture is shrunk to it.
 _log = logging.getLogger(__name__)
+
+
+class _Scan(NamedTuple):
+    """An image and its mask, both at the model's spacing."""
+
+    image: Regions
+    mask: Regions | None  # Where it was resampled, the share of each pixel that counts.
+    zeroed: bool  # Whether the image was set to zero under the mask before it was resampled.
 
 
 def run(arguments: argparse.Namespace) -> None:
     picture = arguments.picture or arguments.output.parent / f"{arguments.output.stem}.png"
-    runtime.check_outputs(
-        [arguments.output, picture], [*arguments.image, arguments.model, arguments.mask]
-    )
+    files = [split_series(path)[0] for path in arguments.image]
+    runtime.check_outputs([arguments.output, picture], [*files, arguments.model, arguments.mask])
     runtime.start(arguments)
     model = load_model(arguments).set_params(verbose=False)
     reading = dataclasses.replace(inputs.reading_for(model, arguments), cache_bytes=sys.maxsize)
     study = read_subject(arguments.image, reading)
     inputs.check_modalities(study, model)
-    shape, size = study.shapes[0].tolist(), model.image_shape_[1:]
+    size = model.image_shape_[1:]
     stride = along_each_axis(
         arguments.stride or [(s + 1) // 2 for s in size], len(size), "--stride"
     )
     mask = inputs.read_mask(arguments.mask, study, reading.axes)
     if mask is None and inputs.Preparation.of(model).mask is not None:
         _log.warning("the model was trained under a mask, but no --mask was given for this image")
-    corners = grid(scan_starts(study.paths[0], shape, size, stride))
-    corners, values = _predict_windows(model, study, corners, mask)
+    scan = _at_spacing(model, study, mask)
+    corners = grid(scan_starts(study.paths[0], scan.image.size, size, stride))
+    corners = _worth_predicting(scan, corners, size)
+    names, values = _choose_outputs(model, _predict(model, scan, corners))
 
-    names, values = _choose_outputs(model, values)
-    maps = _average(values, corners, size, shape)
-    if mask is not None:
-        maps[:, ~mask.any(axis=0)] = np.nan
-    with atomic_write(arguments.output) as file:
-        _write_tiff(file, maps, names)
+    counted = None if mask is None else mask.any(axis=0)
+    heat = heat_maps.HeatMap(values, corners, size, scan.image.size, scan.image.own_size, counted)
+    _write(arguments.output, heat, names, study, scan.image.lazy)
+    overview = scan.image.resized(heat.size).overview(_LARGE_SIDE)
     limits = (0.0, 1.0) if hasattr(model, "classes_") else None
-    figure = plots.heatmap(study.images[0][study.channels], maps, names, limits=limits)
+    figure = plots.heatmap(overview, heat.resized(overview.shape[1:]), names, limits=limits)
     with atomic_write(picture) as file:
         figure.savefig(file, format="png", dpi=150)
     _log.info("wrote %s and %s", arguments.output, picture)
@@ -61,21 +75,66 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _predict_windows(
-    model: Any, study: Study, corners: np.ndarray, mask: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The corners (n, D) of the windows with an observed pixel, and their outputs (n, K)."""
-    sources = np.zeros(len(corners), int)
-    windows = cut_windows(study, sources, corners, model.image_shape_[1:], mask)
-    seen = np.flatnonzero(seen_subjects(windows))
-    if not len(seen):
+def _at_spacing(model: Any, study: Study, mask: np.ndarray | None) -> _Scan:
+    name, pixels, own = study.paths[0], study.images[0], study.spacings[0]
+    image = pixels if isinstance(pixels, Regions) else Regions.of(Image(pixels, None), name)
+    if model.spacing_ is not None and np.isnan(own).all():
+        usual = describe_spacing(model.spacing_)
+        _log.warning("%s states no spacing, and is taken to have the model's %s", name, usual)
+    image = image.take(study.channels).at(model.spacing_, own)
+    resampled = image.size != image.own_size
+    if resampled:
+        _log.info(
+            "%s is brought from %s to the model's %s",
+            *(name, describe_spacing(own), describe_spacing(model.spacing_)),
+        )
+    if mask is None:
+        return _Scan(image, None, False)
+    if mask.shape[1:] != image.own_size or len(mask) not in (1, len(image)):
+        raise ValueError(
+            f"the mask has {len(mask)} channel(s) of {describe_shape(mask.shape[1:])}, "
+            f"but {name} has {len(image)} of {describe_shape(image.own_size)}"
+        )
+    if zeroed := resampled and not image.lazy:  # What lies under the mask must not seep out.
+        hidden = np.where(mask, image.resized(image.own_size)[:], 0)
+        image = Regions.of(Image(hidden, None), name).resized(image.size)
+    return _Scan(image, Regions.of(Image(mask, None), name).resized(image.size), zeroed)
+
+
+def _worth_predicting(scan: _Scan, corners: np.ndarray, size: Sequence[int]) -> np.ndarray:
+    """The corners (n, D) of windows that hold tissue and an observed pixel, neighbours together."""
+    if (glass := scan.image.is_glass(corners, size)).any():
+        _log.info("skipped %s of %s windows as blank glass", f"{glass.sum():,}", f"{len(glass):,}")
+    corners = corners[~glass]
+    corners = corners[np.lexsort((corners // _LARGE_SIDE).T[::-1])]
+    if scan.mask is not None:
+        corners = corners[[(_window(scan.mask, corner, size) >= 0.5).any() for corner in corners]]
+    if not len(corners):
         raise ValueError("no window holds an observed pixel; lower --stride")
-    step = max(1, _BATCH_VALUES // int(np.prod(model.image_shape_)))
-    starts = tqdm(
-        range(0, len(seen), step), "scanning", disable=not runtime.show_progress(), leave=False
-    )
-    values = [outputs(model, windows.subset(seen[start : start + step])) for start in starts]
-    return corners[seen], np.concatenate(values)
+    return corners
+
+
+def _window(image: Regions, corner: np.ndarray, size: Sequence[int]) -> np.ndarray:
+    return image[:, *map(slice, corner, corner + size)]
+
+
+def _predict(model: Any, scan: _Scan, corners: np.ndarray) -> np.ndarray:  # (n, K)
+    size, values = model.image_shape_[1:], []
+    step = max(1, _BATCH_VALUES // math.prod(model.image_shape_))
+    quiet = not runtime.show_progress()
+    for start in tqdm(range(0, len(corners), step), "scanning", disable=quiet, leave=False):
+        batch, observed = corners[start : start + step], None
+        images = np.stack([_window(scan.image, corner, size) for corner in batch])
+        if scan.mask is not None:
+            share = np.stack([_window(scan.mask, corner, size) for corner in batch])
+            observed = np.broadcast_to(share >= 0.5, images.shape)
+            images = images / np.maximum(share, 0.5) if scan.zeroed else images
+        paths, sources = np.full(len(batch), scan.image.name), np.zeros(len(batch), int)
+        spacing = None if model.spacing_ is None else np.tile(model.spacing_, (len(batch), 1))
+        windows = Dataset(images, observed, None, None, paths, sources, model.modalities_, spacing)
+        seen_subjects(windows)  # Names a NaN or an infinity.
+        values.append(outputs(model, windows))
+    return np.concatenate(values)
 
 
 def _choose_outputs(model: Any, values: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -87,23 +146,14 @@ def _choose_outputs(model: Any, values: np.ndarray) -> tuple[list[str], np.ndarr
     return [f"probability of {c}" for c in chosen], values[:, [classes.index(c) for c in chosen]]
 
 
-def _average(
-    values: np.ndarray, corners: np.ndarray, size: Sequence[int], shape: Sequence[int]
-) -> np.ndarray:  # (K, p_1, ..., p_D)
-    """Gives each pixel the mean of the windows that cover it, and NaN where none does."""
-    maps, cover = np.zeros((values.shape[1], *shape), np.float32), np.zeros(shape, np.float32)
-    for value, corner in zip(values.astype(np.float32), corners, strict=True):
-        box = tuple(map(slice, corner, corner + size))
-        maps[:, *box] += value.reshape(-1, *[1] * len(shape))
-        cover[box] += 1
-    with np.errstate(invalid="ignore"):
-        maps /= cover
-    return maps
-
-
-def _write_tiff(file: Any, maps: np.ndarray, names: list[str]) -> None:
-    """In ImageJ's layout, so that Fiji opens the classes as named channels."""
-    planes = np.moveaxis(maps, 0, -3)
-    labels = names * int(np.prod(planes.shape[:-3]))
-    metadata = {"axes": "TZCYX"[-planes.ndim :], "Labels": labels}
-    tifffile.imwrite(file, planes, imagej=True, metadata=metadata)
+def _write(path: Path, heat: heat_maps.HeatMap, names: list[str], study: Study, lazy: bool) -> None:
+    name, spacing = path.name.lower(), study.spacings[0].tolist()
+    huge = 4 * len(names) * math.prod(heat.size) > MAX_IMAGE_BYTES
+    with atomic_write(path) as file:
+        if name.endswith((".nii", ".nii.gz")) and len(heat.size) <= 3 and not huge:
+            affine = study.images.subjects[0].affine
+            heat_maps.write_nifti(file, heat, affine, compressed=name.endswith(".gz"))
+        elif huge or (lazy and max(heat.size) > _LARGE_SIDE) or ".ome.tif" in name:
+            heat_maps.write_pyramid(file, heat, names, spacing)
+        else:
+            heat_maps.write_imagej(file, heat, names, spacing)

@@ -156,3 +156,13 @@ def choose_variable(shapes: Mapping[str, Sequence[int]], variable: str | None) -
 
 def describe_shape(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape))
+
+
+def spans(side: slice, length: int) -> list[tuple[int, slice, slice]]:
+    """For each tile along an axis: its number, and the overlap in it and in `side`."""
+    found = []
+    for n in range(side.start // length, -(-side.stop // length)):
+        low, high = max(side.start, n * length), min(side.stop, (n + 1) * length)
+        inside = slice(low - n * length, high - n * length)
+        found.append((n, inside, slice(low - side.start, high - side.start)))
+    return found

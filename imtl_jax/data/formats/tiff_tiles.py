@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from imtl_jax.data.formats.stored import check_header
+from imtl_jax.data.formats.stored import check_header, spans
 
 
 class Tiles:
@@ -43,7 +43,7 @@ class Tiles:
             path, offsets, lengths, tables = self._pages[page]
             with path.open("rb") as file:
                 for (row, y_from, y_to), (column, x_from, x_to) in itertools.product(
-                    _spans(rows, self._tile[0]), _spans(columns, self._tile[1])
+                    spans(rows, self._tile[0]), spans(columns, self._tile[1])
                 ):
                     n = (sample * self._grid[0] + row) * self._grid[1] + column
                     if offsets[n]:  # An empty tile need not be stored.
@@ -52,13 +52,3 @@ class Tiles:
                         tile = self._decode(encoded, n, jpegtables=tables, jpegheader=self._header)
                         pixels[*index, y_to, x_to] = tile[0][0, y_from, x_from, *(samples or [0])]
         return pixels
-
-
-def _spans(side: slice, length: int) -> list[tuple[int, slice, slice]]:
-    """For each tile along an axis: its number, and the overlap in it and in `side`."""
-    spans = []
-    for n in range(side.start // length, -(-side.stop // length)):
-        low, high = max(side.start, n * length), min(side.stop, (n + 1) * length)
-        inside = slice(low - n * length, high - n * length)
-        spans.append((n, inside, slice(low - side.start, high - side.start)))
-    return spans
