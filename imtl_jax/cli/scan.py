@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import math
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from imtl_jax.data.formats.stored import MAX_IMAGE_BYTES, describe_shape
 from imtl_jax.data.studies.dataset import Dataset, seen_subjects
 from imtl_jax.data.studies.study import Study, read_subject
 from imtl_jax.data.studies.tiles import along_each_axis, grid, scan_starts
-from imtl_jax.engine.grid import describe_spacing
+from imtl_jax.engine.grid import GridWarning, describe_spacing
 
 _BATCH_VALUES = 2**23
 _LARGE_SIDE = 2048  # A slide beyond it gets a pyramid. Its picture is shrunk to it.
@@ -57,7 +58,11 @@ def run(arguments: argparse.Namespace) -> None:
     scan = _at_spacing(model, study, mask)
     corners = grid(scan_starts(study.paths[0], scan.image.size, size, stride))
     corners = _worth_predicting(scan, corners, size)
-    names, values = _choose_outputs(model, _predict(model, scan, corners))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", GridWarning)  # Windows are cut to fit.
+        names, values = _choose_outputs(model, _predict(model, scan, corners))
+    for message in {each.category: each.message for each in caught}.values():  # Not for each batch.
+        _log.warning("%s", message)
 
     counted = None if mask is None else mask.any(axis=0)
     heat = heat_maps.HeatMap(values, corners, size, scan.image.size, scan.image.own_size, counted)
@@ -79,8 +84,9 @@ def _at_spacing(model: Any, study: Study, mask: np.ndarray | None) -> _Scan:
     name, pixels, own = study.paths[0], study.images[0], study.spacings[0]
     image = pixels if isinstance(pixels, Regions) else Regions.of(Image(pixels, None), name)
     if model.spacing_ is not None and np.isnan(own).all():
-        usual = describe_spacing(model.spacing_)
-        _log.warning("%s states no spacing, and is taken to have the model's %s", name, usual)
+        own = model._grid.usual
+        usual = describe_spacing(own)
+        _log.warning("%s states no spacing, and is taken to have the usual %s", name, usual)
     image = image.take(study.channels).at(model.spacing_, own)
     resampled = image.size != image.own_size
     if resampled:
