@@ -64,7 +64,7 @@ class Pooling(NamedTuple):
     largest: int  # The size of the largest.
     centre: np.ndarray  # (3F,) the mean row
     within: np.ndarray  # (F,) the variance between the images of a bag
-    steadying: np.ndarray  # (3F,) a row's spread falls as the bag's size to this power, 0 to 1/2
+    steadying: np.ndarray  # (3F,) a row's spread falls as the bag's size to this power, 0 to 1
 
     @classmethod
     def of(cls, features: np.ndarray, bags: Bags) -> "Pooling":
@@ -76,8 +76,10 @@ class Pooling(NamedTuple):
         zeros = np.zeros(3 * len(within))
         pooling = cls(int(subset), int(sizes.max()), zeros, within, zeros)
         rows = pooling.rows(features, bags)
-        steadying = _steadying(np.abs(rows - rows.mean(axis=0)), np.maximum(sizes, subset))
-        return pooling._replace(centre=rows.mean(axis=0), steadying=steadying)
+        # Weighted by precision, or stretching would magnify its error in the larger bags alone.
+        centre = np.average(rows, axis=0, weights=sizes)
+        steadying = _steadying(np.abs(rows - centre), np.maximum(sizes, subset))
+        return pooling._replace(centre=centre, steadying=steadying)
 
     def rows(self, features: np.ndarray, bags: Bags) -> np.ndarray:  # (B, 3F)
         rows = []
@@ -135,7 +137,7 @@ def _steadying(distances: np.ndarray, sizes: np.ndarray) -> np.ndarray:  # (3F,)
     logs, power = np.log(sizes) - np.log(sizes).mean(), np.zeros(distances.shape[1])
     for _ in range(4 if np.ptp(sizes) else 0):  # Newton's steps.
         stretched = distances * np.exp(np.outer(logs, power)) + np.finfo(float).tiny
-        power = np.clip(power - logs @ stretched / stretched.sum(axis=0) / logs.var(), 0, 0.5)
+        power = np.clip(power - logs @ stretched / stretched.sum(axis=0) / logs.var(), 0, 1)
     return power
 
 
