@@ -1,6 +1,7 @@
 """`fit`, `encode` and `objective`: their arguments, defaults and checks."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from imtl_jax.core import checks, paper_schedule, solver
+from imtl_jax.core import checks, paper_schedule, solver, stopping
 from imtl_jax.core.cohort import Resident
-from imtl_jax.core.encoding import encode_subjects
-from imtl_jax.core.layers import Layers, blank_layers
+from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.encoding import ENCODING_STEPS, Encoding, encoding_tol, solve_subjects
+from imtl_jax.core.layers import Layers
 from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.sharding import following
-from imtl_jax.core.solver import FitResult, Status
+from imtl_jax.core.state import FitResult, Model, Status
 from imtl_jax.core.subjects import prepare
 
 RANK = 12
 MAX_ITER = 1000
-_TOL = 1e-4
+TOL = 1e-4
 
 
 def fit(
@@ -30,6 +32,7 @@ def fit(
     rank: int | None = None,
     penalty: ArrayLike = 1.0,
     individual: bool = True,
+    constraint: Constraint = None,
     observed: ArrayLike | None = None,
     starts: int = 1,
     init: Layers | None = None,
@@ -47,7 +50,10 @@ def fit(
         images: `(N, M, p_1, ..., p_D)`.
         rank: The number R of shared layers: by default that of `init`, else 12.
         penalty: λ, which has no unit. It holds the two kinds of layer apart.
-        individual: False leaves out the individual layers (HOCPD, with a basis a modality).
+        individual: False leaves out the individual layers.
+        constraint: "nonnegative" keeps the weights and every factor at 0 or above. Or a pure
+            function that takes one factor `(p_d,)`, of a basis or an individual layer, to the
+            nearest that is allowed; the weights are then free.
         observed: `(N, M)` or the images' shape, false where data are missing.
         starts: How many starts to run, keeping the lowest objective.
         init: Layers of these subjects to start from instead.
@@ -59,22 +65,16 @@ def fit(
     Raises:
         ValueError: For unsuitable shapes or options and, outside `jit`, pixels that are not
             finite. Under `jit` those give the status `NOT_FINITE`.
+
+    Warns:
+        RuntimeWarning: Outside `jit`, with the status `STEP_FAILED`.
     """
     x, mask = checks.as_images(images, observed)
     if schedule not in ("fast", "paper"):
         raise ValueError(f"schedule must be 'fast' or 'paper', not {schedule!r}")
-    if init is not None:
-        init = checks.as_layers(init, x)
-        if starts != 1 or rank not in (None, init.weights.shape[1]):
-            raise ValueError(
-                f"init is one start of rank {init.weights.shape[1]}, which contradicts "
-                f"rank={rank}, starts={starts}"
-            )
-        rank = init.weights.shape[1]
-        if not individual:
-            init = init._replace(individual=blank_layers(init.bases, len(x)).individual)
+    init, rank = check_start(init, rank, starts, x)
     if tol is None:
-        tol = _TOL if schedule == "fast" else paper_schedule.OUTER_TOL
+        tol = TOL if schedule == "fast" else paper_schedule.OUTER_TOL
     result = following(
         x,
         fit_resident,
@@ -84,15 +84,14 @@ def fit(
         init,
         checks.as_scalar("penalty", penalty, x.dtype),
         checks.as_scalar("tol", tol, x.dtype),
-        rank=checks.check_count("rank", RANK if rank is None else rank),
+        rank=rank,
         individual=bool(individual),
         starts=checks.check_count("starts", starts),
         max_iter=checks.check_count("max_iter", max_iter),
         as_printed=schedule == "paper",
+        constraint=checks.as_constraint(constraint, x.shape[2:]),
     )
-    if not isinstance(result.status, jax.core.Tracer):
-        checks.explain_failure(int(result.status) != Status.NOT_FINITE, x, mask)
-    return result
+    return reported(result, x, mask)
 
 
 def encode(
@@ -101,9 +100,10 @@ def encode(
     *,
     penalty: ArrayLike = 1.0,
     individual: bool = True,
+    constraint: Constraint = None,
     observed: ArrayLike | None = None,
     tol: ArrayLike | None = None,
-    max_iter: int = 1000,
+    max_iter: int = ENCODING_STEPS,
 ) -> Layers:
     """The weights and individual layers of new subjects, on bases that stay as they are.
 
@@ -115,26 +115,62 @@ def encode(
         images: `(N, M, p_1, ..., p_D)`.
         penalty: As in `fit`.
         individual: As in `fit`.
+        constraint: As in `fit`. Gradients hold under "nonnegative"; a function has none.
         observed: As in `fit`.
         tol: A subject stops once a step gains less than this share of its own layer's energy.
             The default is 2e-9 in float32 and 3e-20 in float64.
         max_iter: The limit on steps. Gradients assume that it was not reached.
+
+    Warns:
+        RuntimeWarning: Outside `jit`, if a subject did not converge. See `encode_with_status`.
     """
+    layers, converged, _ = encode_with_status(
+        bases,
+        images,
+        penalty=penalty,
+        individual=individual,
+        constraint=constraint,
+        observed=observed,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    if checks.fails(converged.all()):
+        warnings.warn(
+            f"{int((~converged).sum())} of {len(converged)} subjects' layers did not converge in "
+            f"max_iter={max_iter} steps, first those of subject {int(converged.argmin())}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return layers
+
+
+def encode_with_status(
+    bases: Sequence[ArrayLike],
+    images: ArrayLike,
+    *,
+    penalty: ArrayLike = 1.0,
+    individual: bool = True,
+    constraint: Constraint = None,
+    observed: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = ENCODING_STEPS,
+) -> Encoding:
+    """`encode`, giving `layers` with each subject's `converged` and `steps`, and no warning."""
     x, mask = checks.as_images(images, observed)
-    tol = float(np.finfo(x.dtype).eps) ** 1.25 if tol is None else tol
-    layers = following(
+    found = following(
         x,
-        encode_subjects,
+        solve_subjects,
         checks.as_bases(bases, x),
         x,
         mask,
         checks.as_scalar("penalty", penalty, x.dtype),
-        checks.as_scalar("tol", tol, x.dtype),
+        checks.as_scalar("tol", encoding_tol(x.dtype) if tol is None else tol, x.dtype),
         np.int32(checks.check_count("max_iter", max_iter)),
         individual=bool(individual),
+        constraint=checks.as_constraint(constraint, x.shape[2:]),
     )
-    checks.explain_failure(_all_finite(layers), x, mask)
-    return layers
+    checks.explain_failure(_all_finite(found.layers), x, mask)
+    return found
 
 
 def objective(
@@ -150,8 +186,33 @@ def objective(
     return following(x, _objective, checks.as_layers(layers, x), x, mask, scalar)
 
 
+def check_start(
+    init: Layers | None, rank: int | None, starts: int, images: jax.Array
+) -> tuple[Layers | None, int]:
+    """The layers to start from, if any, and the rank."""
+    if init is None:
+        return None, checks.check_count("rank", RANK if rank is None else rank)
+    init = checks.as_layers(init, images)
+    if starts != 1 or rank not in (None, init.weights.shape[1]):
+        raise ValueError(
+            f"init is one start of rank {init.weights.shape[1]}, which contradicts "
+            f"rank={rank}, starts={starts}"
+        )
+    return init, init.weights.shape[1]
+
+
+def reported(result: FitResult, images: jax.Array, observed: jax.Array | None) -> FitResult:
+    """The result, after the error or the warning that its status calls for outside `jit`."""
+    if not isinstance(result.status, jax.core.Tracer):
+        checks.explain_failure(int(result.status) != Status.NOT_FINITE, images, observed)
+        if int(result.status) == Status.STEP_FAILED:
+            warnings.warn(stopping.STEP_FAILED, RuntimeWarning, stacklevel=3)
+    return result
+
+
 @functools.partial(
-    jax.jit, static_argnames=("rank", "individual", "starts", "max_iter", "as_printed")
+    jax.jit,
+    static_argnames=("rank", "individual", "starts", "max_iter", "as_printed", "constraint"),
 )
 def fit_resident(
     key: jax.Array,
@@ -166,19 +227,17 @@ def fit_resident(
     starts: int,
     max_iter: int,
     as_printed: bool,
+    constraint: Constraint = None,
 ) -> FitResult:
     """`fit` without its checks: Algorithm 1 as one compiled program."""
-    subjects = prepare(images, observed)
-    cohort = Resident(subjects)
-
-    def iterate(state: solver.State) -> solver.State:
-        if as_printed:
-            return paper_schedule.iterate_as_printed(subjects, state, penalty, tol, individual)
-        return solver.iterate(cohort, state, penalty, tol, individual)
+    cohort = Resident(prepare(images, observed))
+    model = Model(individual, constraint, observed is not None)
 
     def run(key: jax.Array) -> FitResult:
-        state = solver.begin(key, cohort, init, rank, individual and not as_printed, max_iter)
-        return solver.finish(cohort, jax.lax.while_loop(solver.running, iterate, state), penalty)
+        if as_printed:
+            return paper_schedule.solve(key, cohort, init, rank, model, max_iter, penalty, tol)
+        state = solver.begin(key, cohort, init, rank, model, max_iter)
+        return solver.solve(cohort, state, penalty, tol)
 
     if starts == 1:
         return run(key)

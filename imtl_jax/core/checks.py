@@ -1,13 +1,15 @@
 """Checks on what callers pass to the core. Shapes are always checked, values outside `jit`."""
 
+import functools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.numerics import flat
 from imtl_jax.core.subjects import spread
@@ -61,6 +63,24 @@ def as_scalar(name: str, value: Any, dtype: Any) -> Any:
     ):
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
     return np.asarray(value, dtype)
+
+
+def as_constraint(constraint: Any, sizes: Sequence[int] = ()) -> Constraint:
+    """None, "nonnegative", or a function that keeps the shape of factors of these sizes."""
+    if constraint is None or (isinstance(constraint, str) and constraint == "nonnegative"):
+        return constraint
+    if not callable(constraint):
+        raise ValueError(
+            "constraint must be None, 'nonnegative' or a function that projects one factor, "
+            f"not {constraint!r}"
+        )
+    if not isinstance(constraint, Hashable):  # `jit` tells constraints apart by their hash.
+        constraint = functools.partial(constraint)
+    for size in sizes:
+        found = jax.eval_shape(constraint, jax.ShapeDtypeStruct((size,), np.float32))
+        if getattr(found, "shape", None) != (size,):
+            raise ValueError(f"constraint must keep a factor's shape ({size},), but gave {found}")
+    return constraint
 
 
 def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
@@ -118,8 +138,9 @@ def explain_failure(ok: jax.Array | bool, images: jax.Array, observed: jax.Array
         return
     check_pixels(images, observed)
     raise ValueError(
-        f"the result is not finite: the given layers are not, or pixels as large as "
-        f"{float(jnp.nanmax(jnp.abs(images))):.1e} overflow {images.dtype} and need scaling down"
+        "the result is not finite: the given layers or the constraint's results are not, or the "
+        f"penalty or pixels as large as {float(jnp.nanmax(jnp.abs(images))):.1e} overflow "
+        f"{images.dtype} and need scaling down"
     )
 
 

@@ -5,11 +5,11 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 
-from imtl_jax.core.subjects import Subjects
+from imtl_jax.core.subjects import Observations
 
 T = TypeVar("T")
 
-# (subjects, their rows of some arrays, shared values) -> (new rows, sums over these subjects)
+# (a batch, its rows of some arrays, shared values) -> (new rows, sums over these subjects)
 Visitor = Callable[..., tuple[Any, Any]]
 
 
@@ -18,7 +18,7 @@ class Cohort(Protocol):
 
     shape: tuple[int, ...]  # (N, M, p_1, ..., p_D)
     dtype: Any
-    present: jax.Array | None  # (N, M), as in `Subjects`
+    present: jax.Array | None  # (N, M), as in `Observations`
 
     def visit(self, visitor: Visitor, rows: Any, *shared: Any, **options: Any) -> tuple[Any, Any]:
         """One pass: calls `visitor` on each batch, joins the rows and adds up the sums.
@@ -33,14 +33,14 @@ class Cohort(Protocol):
 class Resident:
     """A cohort that is one batch, on the device or sharded over several. It can be traced."""
 
-    def __init__(self, subjects: Subjects) -> None:
-        self.subjects = subjects
-        self.shape: tuple[int, ...] = subjects.images.shape
-        self.dtype = subjects.images.dtype
-        self.present = subjects.present
+    def __init__(self, batch: Observations) -> None:
+        self.batch = batch
+        self.shape: tuple[int, ...] = batch.images.shape
+        self.dtype = batch.images.dtype
+        self.present = batch.present
 
     def visit(self, visitor: Visitor, rows: Any, *shared: Any, **options: Any) -> tuple[Any, Any]:
-        return visitor(self.subjects, rows, *shared, **options)
+        return visitor(self.batch, rows, *shared, **options)
 
     def repeat(self, times: int, step: Callable[[Any, T], T], value: T) -> T:
         return jax.lax.fori_loop(0, times, step, value)

@@ -1,16 +1,20 @@
 """Layers for new subjects on fixed bases. Each subject stops by itself, whatever its batch."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from imtl_jax.core.canonical import canonical_individual
+from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.implicit import with_implicit_gradient
 from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers, individual_energy
-from imtl_jax.core.numerics import epsilon, flat
+from imtl_jax.core.numerics import epsilon, flat, product, where
+from imtl_jax.core.passes import read_filled
 from imtl_jax.core.starts import start_individual, start_weights
-from imtl_jax.core.subjects import Subjects, complete, prepare, project
+from imtl_jax.core.subjects import Observations, prepare, project, suited
 from imtl_jax.core.updates import (
     keep_where,
     update_individual,
@@ -19,8 +23,39 @@ from imtl_jax.core.updates import (
     weights_target,
 )
 
+ENCODING_STEPS = 1000
 
-@functools.partial(jax.jit, static_argnames="individual")
+
+class Encoding(NamedTuple):
+    """What `encode_with_status` returns."""
+
+    layers: Layers
+    converged: jax.Array  # (N,) false where a subject met the limit or a step was not finite
+    steps: jax.Array  # (N,)
+
+
+def encoding_tol(dtype: Any) -> float:
+    """`encode`'s default tolerance."""
+    return float(np.finfo(dtype).eps) ** 1.25
+
+
+@functools.partial(jax.jit, static_argnames=("individual", "constraint"))
+def solve_subjects(
+    bases: Factors,
+    images: jax.Array,
+    observed: jax.Array | None,
+    penalty: jax.Array,
+    tol: jax.Array,
+    max_iter: jax.Array,
+    individual: bool,
+    constraint: Constraint = None,
+) -> Encoding:
+    """`encode_with_status` without its checks."""
+    batch = suited(prepare(images, observed), constraint)
+    return _encode(bases, batch, penalty, tol, max_iter, individual, constraint)
+
+
+@functools.partial(jax.jit, static_argnames=("individual", "constraint"))
 def encode_subjects(
     bases: Factors,
     images: jax.Array,
@@ -29,43 +64,74 @@ def encode_subjects(
     tol: jax.Array,
     max_iter: jax.Array,
     individual: bool,
+    constraint: Constraint = None,
 ) -> Layers:
-    """`encode` without its checks."""
-    subjects = prepare(images, observed)
-    constants = jax.lax.stop_gradient((bases, subjects, penalty, tol))
-    layers = with_implicit_gradient(
-        _solve(*constants, max_iter, individual), bases, subjects, penalty
-    )
-    return layers._replace(individual=canonical_individual(layers.individual))
+    """The layers as release 1 found them, which its stored models need: padding is filled in."""
+    batch = prepare(images, observed)._replace(window=None)
+    return _encode(bases, batch, penalty, tol, max_iter, individual, constraint).layers
 
 
-def _solve(
+def _encode(
     bases: Factors,
-    subjects: Subjects,
+    batch: Observations,
     penalty: jax.Array,
     tol: jax.Array,
     max_iter: jax.Array,
     individual: bool,
-) -> Layers:
-    """Alternates the weights with MBI steps. Complete images are projected only once."""
-    present, patterns = subjects.present, basis_images(bases)
-    normal = weights_normal(bases, present)
-    projected = project(subjects.images, patterns)
-    rounding = epsilon(projected) ** 2 * jnp.sum(flat(subjects.images) ** 2, axis=1)
+    constraint: Constraint,
+) -> Encoding:
+    constants = jax.lax.stop_gradient((bases, batch, penalty, tol))
+    found = _solve(*constants, max_iter, individual, constraint)
+    layers = with_implicit_gradient(constraint, found.layers, bases, batch, penalty)
+    own = canonical_individual(layers.individual, constraint if individual else None)
+    return found._replace(layers=layers._replace(individual=own))
 
-    def step(carry: tuple[Layers, jax.Array, jax.Array]) -> tuple[Layers, jax.Array, jax.Array]:
-        old, moving, count = carry
-        filled = complete(subjects, old)
-        new, own_gains = old, jnp.zeros_like(rounding)
+
+def _solve(
+    bases: Factors,
+    batch: Observations,
+    penalty: jax.Array,
+    tol: jax.Array,
+    max_iter: jax.Array,
+    individual: bool,
+    constraint: Constraint,
+) -> Encoding:
+    """Alternates the weights with MBI steps. Only gaps inside a window need more than one pass."""
+    present, patterns, count = batch.present, basis_images(bases), len(batch.images)
+    normal, gaps = weights_normal(bases, present, batch.window), _has_gaps(batch)
+    rounding = epsilon(patterns) ** 2 * jnp.sum(flat(batch.images) ** 2, axis=1)
+
+    def step(carry: tuple) -> tuple:
+        (old, converged, steps), moving, read, done = carry
+        if batch.pixels is not None:
+            read = jax.lax.cond(gaps, lambda: read_filled(batch, old, patterns)[:2], lambda: read)
+        projected, total = read
+        new, own_gains, broken = old, jnp.zeros_like(rounding), jnp.zeros_like(moving)
         if individual:
-            new, own_gains = update_individual(old, filled.total, present, penalty)
-        current = projected if subjects.pixels is None else project(filled.images, patterns)
-        new, gains = update_weights(new, weights_target(new, current, present), normal)
-        gaining = gains + own_gains > tol * individual_energy(new.individual) + rounding
-        return keep_where(moving, new, old), moving & gaining, count + 1
+            new, own_gains, broken = update_individual(
+                old, total, present, penalty, batch.window, constraint
+            )
+        target = weights_target(new, projected, present)
+        new, gains = update_weights(new, target, normal, constraint)
+        gain, enough = gains + own_gains, tol * individual_energy(new.individual) + rounding
+        converged = where(moving, (gain <= enough) & jnp.isfinite(enough) & ~broken, converged)
+        found = Encoding(
+            keep_where(moving, new, old), converged, steps + moving.astype(steps.dtype)
+        )
+        return found, moving & (gain > enough), read, done + 1
 
-    layers = start_weights(blank_layers(bases, len(projected)), subjects)
+    layers = start_weights(blank_layers(bases, count), batch, constraint)
     if individual:
-        layers = start_individual(layers, subjects)
-    start = (layers, jnp.ones(len(projected), bool), jnp.zeros_like(max_iter))
-    return jax.lax.while_loop(lambda c: c[1].any() & (c[2] < max_iter), step, start)[0]
+        layers = start_individual(layers, batch, constraint)
+    found = Encoding(layers, jnp.zeros(count, bool), jnp.zeros(count, jnp.int32))
+    read = project(batch.images, patterns), batch.total
+    start = (found, jnp.ones(count, bool), read, jnp.zeros_like(max_iter))
+    return jax.lax.while_loop(lambda c: c[1].any() & (c[3] < max_iter), step, start)[0]
+
+
+def _has_gaps(batch: Observations) -> jax.Array | bool:
+    """Whether any image that is present has an unobserved pixel inside its subject's window."""
+    if batch.pixels is None or batch.present is None or batch.window is None:
+        return batch.pixels is not None
+    room = product([(each > 0).sum(1, jnp.int32) for each in (batch.present, *batch.window)])
+    return (flat(batch.pixels).sum(1, jnp.int32) != room).any()

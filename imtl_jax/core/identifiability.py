@@ -17,7 +17,7 @@ class Identifiability(NamedTuple):
 
     holds: np.ndarray  # (M,) bool. False means "not shown", for the condition is only sufficient.
     k_ranks: np.ndarray  # (M, D)
-    needed: int  # 2R + n + D
+    needed: int  # 2R + n + D, plus what the subject mode's k-rank falls short of n
     exact: bool  # False where the search was cut short, which makes a k-rank a lower bound.
 
 
@@ -26,6 +26,10 @@ def identifiability(
 ) -> Identifiability:
     """Checks Proposition 1 on the bases and the individual layers of n chosen subjects.
 
+    It is Kruskal's condition for those subjects' stacked images. The paper takes the subject mode
+    `[weights | identity]` to have k-rank n. Here that is checked too, for with two proportional
+    columns of weights, matrices have other decompositions.
+
     A k-rank is the largest k for which every k columns are independent. Finding it is NP-hard, so
     the cost is bounded: one SVD of a `(p_d, R + n)` matrix where all columns are independent, as is
     usual, and never more than 5,000 a matrix. It runs on the host, not under `jit`.
@@ -33,7 +37,10 @@ def identifiability(
     Args:
         layers: Fitted layers.
         subjects: Indices of two or more different subjects.
-        tol: Unit columns count as dependent where their least singular value is below this.
+        tol: Unit columns count as dependent where their least singular value is below this. The
+            default suits layers that are exact but for rounding. Estimated columns are never quite
+            dependent: errors of length δ in k unit columns move that value by up to `δ √k`. So for
+            a fit, set `tol` above `δ √(R + n)`, with δ from how far fits to resampled data differ.
     """
     chosen, count = list(subjects), len(layers.weights)
     if len(set(chosen)) < max(len(chosen), 2) or not all(0 <= n < count for n in chosen):
@@ -47,8 +54,12 @@ def identifiability(
         for m in range(modalities)
     ]
     k_ranks, exact = np.moveaxis(np.array(found, int), -1, 0)
-    needed = 2 * rank + len(chosen) + len(layers.bases)
-    return Identifiability(k_ranks.sum(axis=1) >= needed, k_ranks, needed, bool(exact.all()))
+    subject_mode = np.hstack([np.asarray(layers.weights)[chosen], np.eye(len(chosen))])
+    subject_rank, subject_exact = _k_rank(subject_mode, tol)
+    needed = 2 * (rank + len(chosen)) + len(layers.bases) - subject_rank
+    present = (k_ranks.min(axis=1) > 0) & (subject_rank > 0)  # A zero layer could be anything.
+    holds = present & (k_ranks.sum(axis=1) >= needed)
+    return Identifiability(holds, k_ranks, needed, bool(exact.all()) and subject_exact)
 
 
 def _k_rank(matrix: np.ndarray, tol: float) -> tuple[int, bool]:

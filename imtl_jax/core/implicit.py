@@ -1,7 +1,8 @@
 """Derivatives of an encoding, by the implicit function theorem.
 
 At a solution the objective's gradient in the subject's own parameters is zero. Differentiating
-that condition takes one linear solve with the Hessian, and nothing from the iterations.
+that condition takes one linear solve with the Hessian, and nothing from the iterations. Under
+"nonnegative" the same holds for the entries above zero.
 """
 
 import functools
@@ -12,40 +13,62 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
+from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Factors, Layers, basis_energy, basis_images, individual_energy
 from imtl_jax.core.numerics import contract, einsum, epsilon, power, unit
 from imtl_jax.core.objective import overlap, penalised_loss
-from imtl_jax.core.subjects import Subjects, project
+from imtl_jax.core.subjects import Observations, project
 from imtl_jax.core.updates import weights_normal, weights_target
 
 Point = tuple[jax.Array, Factors]  # One subject's weights and factors, scaled to curvature 1.
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_implicit_gradient(
-    solution: Layers, bases: Factors, subjects: Subjects, penalty: jax.Array
+    constraint: Constraint,
+    solution: Layers,
+    bases: Factors,
+    batch: Observations,
+    penalty: jax.Array,
 ) -> Layers:
     """`solution` again, now as a differentiable function of the bases, images and penalty."""
     return solution._replace(bases=bases)
 
 
 @with_implicit_gradient.defjvp
-def _tangents(primals: tuple, tangents: tuple) -> tuple[Layers, Layers]:
+def _tangents(constraint: Constraint, primals: tuple, tangents: tuple) -> tuple[Layers, Layers]:
     """A rule of its own, so that only a caller who differentiates pays for tracing the root."""
-    return jax.jvp(functools.partial(_as_root, primals[0]), primals[1:], tangents[1:])
+    if callable(constraint):
+        raise NotImplementedError(
+            "an encoding under a projection of your own has no gradient, which would depend on the "
+            "shape of its set. Use constraint=None or 'nonnegative', or stop the gradient at the "
+            "bases, the images and the penalty."
+        )
+    root = functools.partial(_as_root, constraint == "nonnegative", primals[0])
+    return jax.jvp(root, primals[1:], tangents[1:])
 
 
-def _as_root(solution: Layers, bases: Factors, subjects: Subjects, penalty: jax.Array) -> Layers:
+def _as_root(
+    nonnegative: bool, solution: Layers, bases: Factors, subjects: Observations, penalty: jax.Array
+) -> Layers:
     energy = jax.lax.stop_gradient(basis_energy(bases).sum(axis=0))
     lengths = jnp.sqrt(jnp.where(energy == 0, 1, energy))
     projected = project(subjects.images, basis_images(bases))
 
-    def one(weights: jax.Array, factors: Factors, subject: Subjects, projected: jax.Array) -> Point:
+    def one(
+        weights: jax.Array, factors: Factors, subject: Observations, projected: jax.Array
+    ) -> Point:
         size = power(individual_energy(factors), 0.5)
         size = jnp.where(size == 0, 1, size)
         batch = jax.tree.map(lambda x: x[None], subject)
+        # Entries held at zero stay there under a small change, so they are no unknowns.
+        free = None if subject.window is None else (jnp.ones_like(weights), subject.window)
+        if nonnegative:
+            free = jax.tree.map(lambda x: (x > 0).astype(x.dtype), (weights, factors))
+        free = jax.lax.stop_gradient(free)
 
         def unscale(point: Point) -> Point:
+            point = point if free is None else jax.tree.map(jnp.multiply, point, free)
             return point[0] * size / lengths, tuple(u * size ** (1 / len(bases)) for u in point[1])
 
         def loss(point: Point) -> jax.Array:
@@ -65,7 +88,7 @@ def _as_root(solution: Layers, bases: Factors, subjects: Subjects, penalty: jax.
 
 
 def _subject_loss(
-    layers: Layers, subject: Subjects, projected: jax.Array, penalty: jax.Array
+    layers: Layers, subject: Observations, projected: jax.Array, penalty: jax.Array
 ) -> jax.Array:
     """The objective of a batch of one, less a constant. It reads one image, not M."""
     if subject.pixels is not None:

@@ -57,11 +57,16 @@ def basis_energy(bases: Factors) -> jax.Array:  # (M, R)
     return product([jnp.sum(basis * basis, axis=1) for basis in bases])
 
 
+def population_energy(layers: Layers) -> jax.Array:  # (N, M)
+    """`Σ_r w[n, r]² ‖B[m, r]‖²`: the size of the terms, however they cancel. It scales rounding."""
+    return einsum("nr,mr->nm", layers.weights**2, basis_energy(layers.bases))
+
+
 def individual_energy(individual: Factors) -> jax.Array:  # (...)
     """`‖S‖²`, the paper's μ², from D arrays `(..., p_d)`."""
     return product([jnp.sum(factor * factor, axis=-1) for factor in individual])
 
 
-def mode_overlaps(bases: Factors, individual: Factors) -> list[jax.Array]:  # D of (..., M, R)
+def mode_overlaps(bases: Factors, individual: Factors) -> list[jax.Array]:  # D of (N, M, R)
     """The terms, one a mode, whose product is `<B[m, r], S>`."""
-    return [einsum("...p,mpr->...mr", s, b) for b, s in zip(bases, individual, strict=True)]
+    return [einsum("np,mpr->nmr", s, b) for b, s in zip(bases, individual, strict=True)]

@@ -1,20 +1,28 @@
 """The penalised objective."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.layers import Layers, basis_energy, mode_overlaps, reconstruct
+from imtl_jax.core.layers import Layers, basis_energy, mode_overlaps
 from imtl_jax.core.numerics import power, product
-from imtl_jax.core.subjects import Subjects, seen
+from imtl_jax.core.passes import squared_errors
+from imtl_jax.core.subjects import Observations, seen
 
-_STRIP_ENTRIES = 2**22  # The residual is built in strips of about this many numbers.
 
-
-def penalised_loss(layers: Layers, subjects: Subjects, penalty: jax.Array) -> jax.Array:
+def penalised_loss(layers: Layers, batch: Observations, penalty: jax.Array) -> jax.Array:
     """`Σ ‖X - Θ‖² + λ Σ <B/‖B‖, S>²`, over what is observed."""
-    return squared_error(layers, subjects) + penalty * overlap(layers, subjects.present)
+    return _loss(layers, batch.given, seen(batch), batch.present, penalty)
+
+
+@jax.jit  # So a step and the finish share one trace.
+def _loss(
+    layers: Layers,
+    images: jax.Array,
+    mask: jax.Array | None,
+    present: jax.Array | None,
+    penalty: jax.Array,
+) -> jax.Array:
+    return squared_errors(layers, images, mask).sum() + penalty * overlap(layers, present)
 
 
 def overlap(layers: Layers, present: jax.Array | None) -> jax.Array:
@@ -25,31 +33,3 @@ def overlap(layers: Layers, present: jax.Array | None) -> jax.Array:
     inner = product(mode_overlaps(layers.bases, layers.individual))
     squares = jnp.sum((inner * power(basis_energy(layers.bases), -0.5)[None]) ** 2, axis=-1)
     return jnp.sum(squares if present is None else squares * present)
-
-
-def squared_error(layers: Layers, subjects: Subjects) -> jax.Array:
-    """`Σ ‖X - Θ‖²`, from the residual itself: its expansion cancels when pixels have an offset.
-
-    Strips run along the first spatial mode, which is never the sharded one.
-    """
-    images, mask = subjects.images, seen(subjects)
-    rows = images.shape[2]
-    wanted = min(rows, math.ceil(images.size / _STRIP_ENTRIES))
-    height = rows // next(count for count in range(wanted, rows + 1) if rows % count == 0)
-
-    def strip_error(top: jax.Array | int) -> jax.Array:
-        def cut(x: jax.Array, axis: int) -> jax.Array:
-            return (
-                x if x.shape[axis] <= height else jax.lax.dynamic_slice_in_dim(x, top, height, axis)
-            )
-
-        strip = layers._replace(
-            bases=(cut(layers.bases[0], 1), *layers.bases[1:]),
-            individual=(cut(layers.individual[0], 1), *layers.individual[1:]),
-        )
-        residual = cut(images, 2) - reconstruct(strip)
-        return jnp.sum((residual if mask is None else jnp.where(cut(mask, 2), residual, 0)) ** 2)
-
-    if height == rows:
-        return strip_error(0)
-    return jnp.sum(jax.lax.map(strip_error, jnp.arange(0, rows, height)))

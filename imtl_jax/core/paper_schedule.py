@@ -1,15 +1,21 @@
 """Algorithm 1 with the paper's own schedule and absolute tolerances, from the same updates."""
 
+import dataclasses
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.core import solver, stopping
+from imtl_jax.core.cohort import Resident
+from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Layers, basis_images, reconstruct
 from imtl_jax.core.objective import penalised_loss
-from imtl_jax.core.solver import State
-from imtl_jax.core.starts import start_individual
-from imtl_jax.core.subjects import Subjects, complete, pool, project
+from imtl_jax.core.passes import complete
+from imtl_jax.core.starts import allowed, start_individual
+from imtl_jax.core.state import FitResult, Model, State
+from imtl_jax.core.subjects import Observations, pool, project
 from imtl_jax.core.updates import (
     keep_where,
     update_bases,
@@ -24,58 +30,87 @@ _INNER_TOL = 1e-4
 _INNER_LIMIT = 500  # The paper has none, but its tolerances can lie below the rounding of pixels.
 
 
+def solve(
+    key: jax.Array,
+    cohort: Resident,
+    init: Layers | None,
+    rank: int,
+    model: Model,
+    max_iter: int,
+    penalty: jax.Array,
+    tol: jax.Array,
+) -> FitResult:
+    """The outer loop. Individual layers that are not given start within the first iteration."""
+    cohort = Resident(cohort.batch._replace(window=None))
+    if init is None:
+        shared_only = dataclasses.replace(model, individual=False)
+        state = solver.begin(key, cohort, None, rank, shared_only, max_iter)._replace(model=model)
+    else:
+        state = solver.first_state(allowed(init, model), model, max_iter)
+    iterate = functools.partial(iterate_as_printed, cohort.batch, penalty=penalty, tol=tol)
+    return solver.finish(cohort, jax.lax.while_loop(solver.running, iterate, state), penalty)
+
+
 def iterate_as_printed(
-    subjects: Subjects, state: State, penalty: jax.Array, tol: jax.Array, individual: bool
+    batch: Observations, state: State, penalty: jax.Array, tol: jax.Array
 ) -> State:
     """Steps 2 to 4: the modality layers until they settle, then the individual ones."""
-    old, now = state.layers, state.iterations
-    filled = complete(subjects, old)
-    layers, damping = _modality_layers(filled, old, state.damping, penalty)
-    if individual:
-        layers = _individual_layers(filled, start_individual(layers, subjects), penalty)
-    before, after = (penalised_loss(each, subjects, penalty) for each in (old, layers))
-    return State(
-        layers=layers,
-        damping=damping,
-        history=state.history.at[now].set(before).at[now + 1].set(after),
-        measured=after,
-        iterations=now + 1,
-        settled=jnp.mean((reconstruct(layers) - reconstruct(old)) ** 2) <= tol,
-    )
+    old, constraint = state.layers, state.model.constraint
+    filled = complete(batch, old)
+    layers, damping, broken = _modality_layers(filled, old, state.damping, penalty, constraint)
+    if state.model.individual:
+        started = start_individual(layers, batch, constraint)
+        layers, also = _individual_layers(filled, started, penalty, constraint)
+        broken |= also
+    before, after = (penalised_loss(each, batch, penalty) for each in (old, layers))
+    settled = jnp.mean((reconstruct(layers) - reconstruct(old)) ** 2) <= tol
+    state = state._replace(layers=layers, damping=damping, measured=before, penalty=penalty)
+    state = stopping.record(state, before, after, settled, settled & broken)
+    return state._replace(failed=state.failed | stopping.rose(state, after))
 
 
 def _modality_layers(
-    subjects: Subjects, layers: Layers, damping: jax.Array, penalty: jax.Array
-) -> tuple[Layers, jax.Array]:
+    batch: Observations,
+    layers: Layers,
+    damping: jax.Array,
+    penalty: jax.Array,
+    constraint: Constraint,
+) -> tuple[Layers, jax.Array, jax.Array]:
     """Step 2: the weights, then one MBI step a modality, repeated."""
-    images, present = subjects.images, subjects.present
+    images, present = batch.images, batch.present
     entries = layers.weights.shape[1] * math.prod(images.shape[1:])
 
     def step(carry: tuple) -> tuple:
-        old, damping, _, count = carry
+        old, damping, _, _, count = carry
         target = weights_target(old, project(images, basis_images(old.bases)), present)
-        new, _ = update_weights(old, target, weights_normal(old.bases, present))
+        new, _ = update_weights(old, target, weights_normal(old.bases, present), constraint)
         pooled = pool(images, new.weights)
-        new, damping, _, _ = update_bases(new, pooled, present, penalty, damping, individual=True)
+        (new, _, broken), damping, _ = update_bases(
+            new, pooled, present, penalty, damping, constraint
+        )
         moved = sum(jnp.sum((a - b) ** 2) for a, b in zip(new.bases, old.bases, strict=True))
         change = jnp.mean((new.weights - old.weights) ** 2) + moved / entries
         # The first weights were fitted to these very bases, so their standing still means nothing.
-        return new, damping, (change > _INNER_TOL) | (count == 0), count + 1
+        return new, damping, broken.any(), (change > _INNER_TOL) | (count == 0), count + 1
 
-    start = (layers, damping, True, 0)
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < _INNER_LIMIT), step, start)[:2]
+    start = (layers, damping, False, True, 0)
+    return jax.lax.while_loop(lambda c: c[3] & (c[4] < _INNER_LIMIT), step, start)[:3]
 
 
-def _individual_layers(subjects: Subjects, layers: Layers, penalty: jax.Array) -> Layers:
+def _individual_layers(
+    batch: Observations, layers: Layers, penalty: jax.Array, constraint: Constraint
+) -> tuple[Layers, jax.Array]:
     """Step 3: MBI steps for each subject until its own layer settles."""
-    pixels = math.prod(subjects.images.shape[2:])
+    pixels = math.prod(batch.images.shape[2:])
 
     def step(carry: tuple) -> tuple:
-        old, moving, count = carry
-        new, _ = update_individual(old, subjects.total, subjects.present, penalty)
+        old, _, moving, count = carry
+        new, _, broken = update_individual(
+            old, batch.total, batch.present, penalty, None, constraint
+        )
         pairs = zip(new.individual, old.individual, strict=True)
         change = sum(jnp.sum((a - b) ** 2, axis=1) for a, b in pairs) / pixels
-        return keep_where(moving, new, old), moving & (change > _INNER_TOL), count + 1
+        return keep_where(moving, new, old), broken.any(), moving & (change > _INNER_TOL), count + 1
 
-    start = (layers, jnp.ones(len(layers.weights), bool), 0)
-    return jax.lax.while_loop(lambda c: c[1].any() & (c[2] < _INNER_LIMIT), step, start)[0]
+    start = (layers, False, jnp.ones(len(layers.weights), bool), 0)
+    return jax.lax.while_loop(lambda c: c[2].any() & (c[3] < _INNER_LIMIT), step, start)[:2]

@@ -1,19 +1,23 @@
-"""Algorithm 1 on the default schedule: `begin`, `iterate` while `running`, then `finish`."""
+"""Algorithm 1 on the default schedule: `begin`, `step` while the state is running, `finish`."""
 
-import enum
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.core import stopping
 from imtl_jax.core.canonical import canonical
 from imtl_jax.core.cohort import Cohort
-from imtl_jax.core.layers import Factors, Layers, basis_energy, basis_images, blank_layers
-from imtl_jax.core.numerics import epsilon
-from imtl_jax.core.objective import penalised_loss
-from imtl_jax.core.starts import start_bases, start_individual, start_weights
-from imtl_jax.core.subjects import Subjects, complete, pool, project
+from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers
+from imtl_jax.core.numerics import where
+from imtl_jax.core.objective import overlap, penalised_loss
+from imtl_jax.core.passes import over_totals, pool_filled, read_filled
+from imtl_jax.core.starts import allowed, start_bases, start_individual, start_weights
+from imtl_jax.core.state import FitResult, Model, State
+from imtl_jax.core.state import Status as Status  # Pickles name it and `FitResult` here.
+from imtl_jax.core.subjects import Observations, confined, pool, project, suited
 from imtl_jax.core.updates import (
     START_DAMPING,
     update_bases,
@@ -25,105 +29,36 @@ from imtl_jax.core.updates import (
 
 Rows = tuple[jax.Array, Factors]  # The subjects' own parameters: weights and individual factors.
 
-# The objective is followed by subtracting gains, and measured anew once it has fallen to this
-# share of its last measurement, before the subtraction can cancel.
-_REMEASURE = 0.05
 
-
-class Status(enum.IntEnum):
-    """Why a fit stopped."""
-
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    NOT_FINITE = 2
-
-
-class FitResult(NamedTuple):
-    """What `fit` returns."""
-
-    layers: Layers  # in canonical form
-    objective: jax.Array  # ()
-    history: jax.Array  # (max_iter + 1,) at the start and after each iteration; then constant
-    iterations: jax.Array  # ()
-    status: jax.Array  # () a `Status`
-
-    @property
-    def converged(self) -> jax.Array:
-        """Whether the stopping rule was met."""
-        return self.status == Status.CONVERGED.value
-
-
-class State(NamedTuple):
-    """All that the loop carries, and so all that a checkpoint holds."""
-
-    layers: Layers
-    damping: jax.Array  # (M, D)
-    history: jax.Array  # (max_iter + 1,)
-    measured: jax.Array  # () the objective when last computed from the residual
-    iterations: jax.Array  # ()
-    settled: jax.Array  # () bool
+def solve(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> FitResult:
+    """Algorithm 1, from a state that `begin` made."""
+    state = jax.lax.while_loop(running, lambda state: step(cohort, state, penalty, tol), state)
+    return finish(cohort, state, penalty)
 
 
 def begin(
-    key: jax.Array, cohort: Cohort, init: Layers | None, rank: int, individual: bool, max_iter: int
+    key: jax.Array, cohort: Cohort, init: Layers | None, rank: int, model: Model, max_iter: int
 ) -> State:
-    """The state before the first iteration, from `init` or from a start of our own."""
-    layers = init or blank_layers(start_bases(key, cohort, rank), cohort.shape[0])
-    rows, _ = cohort.visit(
-        _start_subjects, _rows(layers), layers.bases, fresh=init is None, individual=individual
-    )
-    return State(
-        layers=_join(rows, layers.bases),
-        damping=jnp.full((cohort.shape[1], len(layers.bases)), START_DAMPING, cohort.dtype),
-        history=jnp.zeros(max_iter + 1, cohort.dtype),
-        measured=jnp.full((), jnp.inf, cohort.dtype),
-        iterations=jnp.zeros((), jnp.int32),
-        settled=jnp.zeros((), bool),
-    )
+    """Step 1: the bases, then each subject's weights and own layer. `init` stands in for them."""
+    if init is None:
+        layers = blank_layers(start_bases(key, cohort, rank, model.constraint), cohort.shape[0])
+    else:
+        layers = allowed(init, model)
+    return begin_at(cohort, layers, model, max_iter, fresh=init is None)
 
 
-def iterate(
-    cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array, individual: bool
-) -> State:
-    """One visit to each subject for its weights and own layer, then MBI steps for the bases."""
-    bases = state.layers.bases
-    stale = state.history[state.iterations] <= _REMEASURE * state.measured
-    rows, sums = cohort.visit(
-        _improve_subjects, _rows(state.layers), bases, penalty, stale, individual=individual
-    )
-    state = state._replace(layers=_join(rows, bases))
-    return _improve_bases(state, sums, cohort.present, penalty, tol, individual)
-
-
-@jax.jit
-def running(state: State) -> jax.Array:
-    """Whether another iteration is due."""
-    finite = jnp.isfinite(state.history[state.iterations])
-    return finite & ~state.settled & (state.iterations + 1 < len(state.history))
+def step(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> State:
+    """Steps 2 to 4: the weights and individual layers, then the bases, then the stopping rule."""
+    state, due = _open_step(state, penalty)
+    bases, model = state.layers.bases, state.model
+    rows, sums = cohort.visit(_improve_rows, _rows(state.layers), bases, penalty, due, model=model)
+    return _improve_bases(state._replace(layers=_join(rows, bases)), sums, cohort.present, tol)
 
 
 def finish(cohort: Cohort, state: State, penalty: jax.Array) -> FitResult:
     """Measures the objective, and puts the layers in canonical form."""
     _, objective = cohort.visit(_measure, _rows(state.layers), state.layers.bases, penalty)
-    done = jnp.arange(len(state.history), dtype=jnp.int32) >= state.iterations
-    status = jnp.where(state.settled, Status.CONVERGED.value, Status.ITERATION_LIMIT.value)
-    finite = jnp.isfinite(objective) & jnp.isfinite(state.history[state.iterations])
-    return FitResult(
-        layers=canonical(state.layers),
-        objective=objective,
-        history=jnp.where(done, objective, state.history),
-        iterations=state.iterations,
-        status=jnp.where(finite, status, Status.NOT_FINITE.value).astype(jnp.int32),
-    )
-
-
-def _start_subjects(
-    subjects: Subjects, rows: Rows, bases: Factors, fresh: bool, individual: bool
-) -> tuple[Rows, None]:
-    layers = _join(rows, bases)
-    if fresh:
-        layers = start_weights(layers, subjects)
-    return _rows(start_individual(layers, subjects) if individual else layers), None
+    return _result(stopping.at_penalty(state, penalty), objective)
 
 
 class _Sums(NamedTuple):
@@ -131,79 +66,151 @@ class _Sums(NamedTuple):
 
     pooled: jax.Array  # (R, M, p_1, ..., p_D)
     gain: jax.Array  # ()
+    broken: jax.Array  # () how many subjects had a candidate that was not finite
     objective: jax.Array  # () before the visit's updates; -inf if not measured
 
 
-def _improve_subjects(
-    subjects: Subjects,
+def _improve_rows(
+    batch: Observations,
     rows: Rows,
     bases: Factors,
     penalty: jax.Array,
-    stale: jax.Array,
-    individual: bool,
+    due: jax.Array,
+    model: Model,
 ) -> tuple[Rows, _Sums]:
-    layers, present = _join(rows, bases), subjects.present
-    objective = jax.lax.cond(
-        stale | (subjects.pixels is not None),  # Gains on filled pixels are only lower bounds.
-        lambda: penalised_loss(layers, subjects, penalty),
-        lambda: jnp.full((), -jnp.inf, penalty.dtype),
-    )
-    subjects = complete(subjects, layers)
-    target = project(subjects.images, basis_images(bases))
-    if individual:
-        target = weights_target(layers, target, present)
-    layers, gains = update_weights(layers, target, weights_normal(bases, present))
-
-    def step(_: jax.Array, carry: tuple[Layers, jax.Array]) -> tuple[Layers, jax.Array]:
-        layers, gains = update_individual(carry[0], subjects.total, present, penalty)
-        return layers, carry[1] + gains
-
-    if individual:
-        layers, gains = jax.lax.fori_loop(0, len(bases), step, (layers, gains))
-    return _rows(layers), _Sums(pool(subjects.images, layers.weights), gains.sum(), objective)
-
-
-@functools.partial(jax.jit, static_argnames="individual")
-def _improve_bases(
-    state: State,
-    sums: _Sums,
-    present: jax.Array | None,
-    penalty: jax.Array,
-    tol: jax.Array,
-    individual: bool,
-) -> State:
-    def step(_: jax.Array, carry: tuple) -> tuple:
-        layers, damping, gain, _ = carry
-        layers, damping, more, forgone = update_bases(
-            layers, sums.pooled, present, penalty, damping, individual
+    """The subjects' half of a step: project, solve for the weights, take MBI steps, pool."""
+    batch = suited(batch, model.constraint)
+    layers, present = confined(_join(rows, bases), batch), batch.present
+    if batch.pixels is None:
+        target = project(batch.images, basis_images(bases))
+        unknown = jnp.full((), -jnp.inf, penalty.dtype)
+        objective = jax.lax.cond(
+            due, lambda: penalised_loss(layers, batch, penalty), lambda: unknown
         )
-        return layers, damping, gain + more, forgone
+    else:  # Gains on filled pixels are only lower bounds, but filling measures the error anyway.
+        target, total, error = read_filled(batch, layers, basis_images(bases))
+        batch, objective = batch._replace(total=total), error + penalty * overlap(layers, present)
 
-    start = (state.layers, state.damping, sums.gain, jnp.zeros_like(sums.gain))
-    layers, damping, gain, forgone = jax.lax.fori_loop(0, len(state.layers.bases), step, start)
+    target = weights_target(layers, target, present) if model.individual else target
+    normal = weights_normal(bases, present, batch.window)
+    layers, gains = update_weights(layers, target, normal, model.constraint)
+    broken = jnp.zeros(len(gains), bool)
+    if model.individual:
+        improve = functools.partial(_improve_individual, bases, penalty, model.constraint)
+        given = (_rows(layers), present, batch.window, gains, broken)
+        individual, gains, broken = over_totals(improve, batch, given)
+        layers = layers._replace(individual=individual)
 
-    now, fresh = state.iterations, sums.objective != -jnp.inf
-    before = jnp.where(fresh, sums.objective, state.history[now])
-    after = jnp.maximum(before - gain, 0)
-    # Below these, a gain is the rounding of the images' projections, or is not borne out at all.
-    rounding = (2 * epsilon(gain)) ** 2 * jnp.sum(
-        layers.weights**2 * basis_energy(layers.bases).sum(axis=0, keepdims=True)
+    if batch.pixels is None:
+        pooled = pool(batch.images, layers.weights)
+    else:
+        pooled = pool_filled(batch, layers, layers.weights)
+    return _rows(layers), _Sums(pooled, gains.sum(), broken.sum(dtype=gains.dtype), objective)
+
+
+def _improve_individual(
+    bases: Factors, penalty: jax.Array, constraint: Constraint, total: jax.Array, given: tuple
+) -> tuple[Factors, jax.Array, jax.Array]:
+    """D MBI steps for each subject. It adds to the gains `(N,)` that it is given."""
+    (weights, individual), present, window, gains, broken = given
+
+    def mbi(_: jax.Array, carry: tuple) -> tuple:
+        layers = Layers(weights, bases, carry[0])
+        update = update_individual(layers, total, present, penalty, window, constraint)
+        return update.layers.individual, carry[1] + update.gain, update.broken
+
+    return jax.lax.fori_loop(0, len(bases), mbi, (individual, gains, broken))
+
+
+@jax.jit
+def _improve_bases(state: State, sums: _Sums, present: jax.Array | None, tol: jax.Array) -> State:
+    """The modalities' half of a step: D MBI steps each, on the pooled images."""
+    penalty = state.penalty if state.model.individual else None
+
+    def mbi(_: jax.Array, carry: tuple) -> tuple:
+        bases, damping, progress = carry
+        layers = state.layers._replace(bases=bases)
+        update, damping, forgone = update_bases(
+            layers, sums.pooled, present, penalty, damping, state.model.constraint
+        )
+        progress = progress._replace(
+            gain=progress.gain + update.gain.sum(),
+            forgone=forgone.sum(),
+            broken=(sums.broken > 0) | update.broken.any(),
+        )
+        return update.layers.bases, damping, progress
+
+    bases = state.layers.bases
+    progress = stopping.Progress(sums.objective, sums.gain, sums.gain, sums.broken > 0)
+    bases, damping, progress = jax.lax.fori_loop(
+        0, len(bases), mbi, (bases, state.damping, progress)
     )
-    stalled = fresh & (sums.objective >= state.measured)
+    state = state._replace(layers=state.layers._replace(bases=bases), damping=damping)
+    return stopping.judge(state, progress, tol)
+
+
+def begin_at(cohort: Cohort, layers: Layers, model: Model, max_iter: int, fresh: bool) -> State:
+    """The state at these layers. It starts blank individual layers, and if `fresh` the weights."""
+    rows, _ = cohort.visit(_start_rows, _rows(layers), layers.bases, fresh=fresh, model=model)
+    return first_state(_join(rows, layers.bases), model, max_iter)
+
+
+def first_state(layers: Layers, model: Model, max_iter: int) -> State:
+    """The state before any step, with the layers as they are."""
+    dtype, no = layers.weights.dtype, jnp.zeros((), bool)
     return State(
         layers=layers,
-        damping=damping,
-        history=state.history.at[now].set(before).at[now + 1].set(after),
-        measured=jnp.where(fresh, sums.objective, state.measured),
-        iterations=now + 1,
-        settled=(gain + forgone <= tol * after + rounding) | stalled,
+        damping=jnp.full((len(layers.bases[0]), len(layers.bases)), START_DAMPING, dtype),
+        history=jnp.full(max_iter + 1, jnp.inf, dtype),
+        measured=jnp.full((), jnp.inf, dtype),
+        iterations=jnp.zeros((), jnp.int32),
+        settled=no,
+        failed=no,
+        penalty=jnp.zeros((), dtype),
+        model=model,
     )
+
+
+@jax.jit
+def running(state: State) -> jax.Array:
+    return state.running
+
+
+@jax.jit
+def _open_step(state: State, penalty: jax.Array) -> tuple[State, jax.Array]:
+    state = stopping.at_penalty(state, penalty)
+    return state, stopping.measurement_due(state)
+
+
+@jax.jit
+def _result(state: State, objective: jax.Array) -> FitResult:
+    last = jnp.minimum(state.iterations, len(state.history) - 1)
+    past = jnp.arange(len(state.history), dtype=jnp.int32) < last
+    return FitResult(
+        layers=canonical(state.layers, state.model.constraint),
+        objective=objective,
+        history=where(past, state.history, jnp.broadcast_to(objective, past.shape)),
+        iterations=state.iterations,
+        status=stopping.status(state, objective),
+    )
+
+
+def _start_rows(
+    batch: Observations, rows: Rows, bases: Factors, fresh: bool, model: Model
+) -> tuple[Rows, None]:
+    batch = suited(batch, model.constraint)
+    layers = confined(_join(rows, bases), batch)
+    if fresh:
+        layers = start_weights(layers, batch, model.constraint)
+    if model.individual:
+        layers = start_individual(layers, batch, model.constraint)
+    return _rows(layers), None
 
 
 def _measure(
-    subjects: Subjects, rows: Rows, bases: Factors, penalty: jax.Array
+    batch: Observations, rows: Rows, bases: Factors, penalty: jax.Array
 ) -> tuple[None, jax.Array]:
-    return None, penalised_loss(_join(rows, bases), subjects, penalty)
+    return None, penalised_loss(_join(rows, bases), batch, penalty)
 
 
 def _rows(layers: Layers) -> Rows:

@@ -8,16 +8,22 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.cohort import Cohort
+from imtl_jax.core.constraints import Constraint, nearest, nearest_up_to_sign
 from imtl_jax.core.layers import Factors, Layers, basis_images, individual_energy
-from imtl_jax.core.numerics import contract, einsum, flat, power, unit
-from imtl_jax.core.subjects import Subjects, complete, pool, project, seen, spread
+from imtl_jax.core.linear import orthogonalise
+from imtl_jax.core.numerics import contract, einsum, flat, outer, power, unit, where
+from imtl_jax.core.passes import observed_sums, over_totals, pool_filled, read_filled
+from imtl_jax.core.state import Model
+from imtl_jax.core.subjects import Observations, pool, project, spread
 from imtl_jax.core.updates import update_weights, weights_normal
 
 _ROUNDS = 5
 _POWER_SWEEPS = 3
 
 
-def start_bases(key: jax.Array, cohort: Cohort, rank: int) -> Factors:
+def start_bases(
+    key: jax.Array, cohort: Cohort, rank: int, constraint: Constraint = None
+) -> Factors:
     """Orthogonalised alternation between weights and bases, from random weights.
 
     The first round is a randomised range finder on the subject mode. Later ones keep only the
@@ -26,7 +32,7 @@ def start_bases(key: jax.Array, cohort: Cohort, rank: int) -> Factors:
     """
     level = None
     if cohort.present is not None:
-        _, (sums, counts) = cohort.visit(_observed_sums, None)
+        _, (sums, counts) = cohort.visit(_modality_sums, None)
         level = sums / jnp.maximum(counts, 1)
 
     def round_(index: jax.Array, state: tuple[jax.Array, Factors]) -> tuple[jax.Array, Factors]:
@@ -34,70 +40,97 @@ def start_bases(key: jax.Array, cohort: Cohort, rank: int) -> Factors:
         _, pooled = cohort.visit(_pool, weights, level)
         bases, patterns = _leading_patterns(pooled, bases, index)
         projected, _ = cohort.visit(_project, None, patterns, level)
-        return _orthogonalise(projected), bases
+        return orthogonalise(projected), bases
 
-    return cohort.repeat(_ROUNDS, round_, _random(key, cohort.shape, rank, cohort.dtype))[1]
-
-
-def start_weights(layers: Layers, subjects: Subjects) -> Layers:
-    """Least-squares weights for blank layers. Unobserved pixels take their image's mean."""
-    images, pixels = subjects.images, subjects.pixels
-    if pixels is not None:
-        space = tuple(range(2, images.ndim))
-        counts = jnp.maximum(pixels.sum(space, images.dtype, keepdims=True), 1)
-        images = jnp.where(pixels, images, images.sum(space, keepdims=True) / counts)
-    projected = project(images, basis_images(layers.bases))
-    return update_weights(layers, projected, weights_normal(layers.bases, subjects.present))[0]
+    _, bases = cohort.repeat(_ROUNDS, round_, _random(key, cohort.shape, rank, cohort.dtype))
+    if constraint is None:
+        return bases
+    return tuple(nearest_up_to_sign(constraint, b.swapaxes(1, 2)).swapaxes(1, 2) for b in bases)
 
 
-def start_individual(layers: Layers, subjects: Subjects) -> Layers:
+def allowed(layers: Layers, model: Model) -> Layers:
+    """Given layers, moved into the model."""
+    weights, bases, individual = layers
+    constraint = model.constraint
+    return Layers(
+        nearest(constraint, weights) if constraint == "nonnegative" else weights,
+        tuple(nearest(constraint, b.swapaxes(1, 2)).swapaxes(1, 2) for b in bases),
+        tuple(
+            nearest(constraint, s) if model.individual else jnp.zeros_like(s) for s in individual
+        ),
+    )
+
+
+def start_weights(layers: Layers, batch: Observations, constraint: Constraint = None) -> Layers:
+    """Least-squares weights for blank layers. Gaps in the window take their image's mean."""
+    patterns = basis_images(layers.bases)
+    if batch.pixels is None:
+        projected = project(batch.images, patterns)
+    else:
+        sums, counts = observed_sums(batch)
+        projected = read_filled(batch, sums / jnp.maximum(counts, 1), patterns).projected
+    normal = weights_normal(layers.bases, batch.present, batch.window)
+    return update_weights(layers, projected, normal, constraint)[0]
+
+
+def start_individual(layers: Layers, batch: Observations, constraint: Constraint = None) -> Layers:
     """Gives each zero individual layer the leading rank-1 term of the subject's mean residual.
 
     The paper starts at zero, where no block can move. No key is needed: the power method begins
     at the residual's strongest fibre.
     """
-    subjects = complete(subjects, layers)
     shared = basis_images(layers.bases)
-    if subjects.present is None:
-        explained = einsum("nr,rp->np", layers.weights, flat(shared.sum(axis=1)))
-        counts = jnp.full(1, subjects.images.shape[1], shared.dtype)
+    if batch.pixels is not None:
+        batch = batch._replace(total=read_filled(batch, layers, shared).total)
+    if batch.present is None:
+        shared, weights, counts = shared.sum(axis=1), layers.weights, None
     else:
-        weights = layers.weights[:, :, None] * subjects.present[:, None]
-        explained = einsum("nk,kp->np", flat(weights), shared.reshape(flat(weights).shape[1], -1))
-        counts = subjects.present.sum(axis=1)
-    residual = subjects.total - explained.reshape(subjects.total.shape)
-    residual *= spread(power(counts, -1), residual)
+        weights = flat(layers.weights[:, :, None] * batch.present[:, None])
+        counts = batch.present.sum(axis=1)
 
-    def leading(residual: jax.Array) -> Factors:
-        factors, size = _rank_one(residual, _strongest_fibre(residual))
-        return tuple(factor * power(size, 1 / residual.ndim) for factor in factors)
+    def leading(total: jax.Array, rows: tuple) -> Factors:
+        weights, counts, window = rows
+        explained = einsum("nk,kp->np", weights, shared.reshape(weights.shape[1], -1))
+        residual = total - explained.reshape(total.shape)
+        residual *= 1 / len(layers.bases[0]) if counts is None else spread(power(counts, -1), total)
+        residual = residual if window is None else residual * outer(window)
+        fibre = _strongest_fibre(nearest(constraint, residual))
+        factors, size = _rank_one(residual, fibre, constraint)
+        length = power(jnp.maximum(size, 0), 1 / len(factors))[:, None]
+        return tuple(nearest(constraint, factor * length) for factor in factors)
 
-    blank = individual_energy(layers.individual)[:, None] == 0
-    pairs = zip(jax.vmap(leading)(residual), layers.individual, strict=True)
-    return layers._replace(individual=tuple(jnp.where(blank, new, old) for new, old in pairs))
+    found = over_totals(leading, batch, (weights, counts, batch.window))
+    blank = individual_energy(layers.individual) == 0
+    pairs = zip(found, layers.individual, strict=True)
+    return layers._replace(individual=tuple(where(blank, new, old) for new, old in pairs))
 
 
-def _rank_one(tensor: jax.Array, factors: Factors) -> tuple[Factors, jax.Array]:
-    """The power method on `(p_1, ..., p_D)`: unit factors, and the size of their term."""
+def _rank_one(
+    tensors: jax.Array, factors: Factors, constraint: Constraint = None
+) -> tuple[Factors, jax.Array]:
+    """The power method on `(..., p_1, ..., p_D)`: unit factors, and the size of their term."""
 
     def sweep(_: jax.Array, state: tuple[Factors, jax.Array]) -> tuple[Factors, jax.Array]:
         vectors = list(state[0])
-        for mode in range(tensor.ndim):
-            image = contract(tensor, vectors, mode)
-            vectors[mode] = unit(image, axis=0)
-        return tuple(vectors), jnp.sum(image * vectors[-1])
+        for mode in range(len(vectors)):
+            image = contract(tensors, vectors, mode)
+            vectors[mode] = unit(nearest(constraint, image), axis=-1)
+        return tuple(vectors), jnp.sum(image * vectors[-1], axis=-1)
 
-    return jax.lax.fori_loop(0, _POWER_SWEEPS, sweep, (factors, jnp.zeros((), tensor.dtype)))
+    sizes = jnp.zeros(factors[0].shape[:-1], tensors.dtype)
+    return jax.lax.fori_loop(0, _POWER_SWEEPS, sweep, (factors, sizes))
 
 
-def _strongest_fibre(tensor: jax.Array) -> Factors:
-    """Unit factors of a last-mode fibre of high energy, whose term is zero only if all are."""
+def _strongest_fibre(tensors: jax.Array) -> Factors:
+    """Unit factors of each subject's fibre of high energy, whose term is zero only if all are."""
     factors = []
-    while tensor.ndim > 1:
-        index = jnp.argmax(jnp.sum(flat(tensor) ** 2, axis=1))
-        factors.append(jax.nn.one_hot(index, len(tensor), dtype=tensor.dtype))
-        tensor = einsum("i...,i->...", tensor, factors[-1])
-    return (*factors, unit(tensor, axis=0))
+    while tensors.ndim > 2:
+        slices = tensors.reshape(*tensors.shape[:2], -1)
+        index = jax.lax.argmax(jnp.sum(slices * slices, axis=2), 1, jnp.int32)
+        chosen = jax.lax.broadcasted_iota(jnp.int32, slices.shape[:2], 1) == index[:, None]
+        factors.append(chosen.astype(tensors.dtype))
+        tensors = einsum("ni,nij->nj", factors[-1], slices).reshape(-1, *tensors.shape[2:])
+    return (*factors, unit(tensors, axis=1))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -124,43 +157,34 @@ def _leading_patterns(
     pooled: jax.Array, bases: Factors, index: jax.Array
 ) -> tuple[Factors, jax.Array]:
     """The bases nearest to `pooled` `(R, M, ...)`, and the patterns to project on next."""
-    each = jax.vmap(jax.vmap(_rank_one, (0, 1), (1, 0)), (1, 0))
-    factors, sizes = each(pooled, bases)  # (M, p_d, R) each; (M, R)
-    bases = (factors[0] * unit(sizes, axis=0)[:, None], *factors[1:])
+    (first, *rest), sizes = _rank_one(pooled, tuple(b.transpose(2, 0, 1) for b in bases))
+    factors = (first * unit(sizes, axis=1)[..., None], *rest)  # (R, M, p_d) each
     whole = unit(flat(pooled), axis=1).reshape(pooled.shape)
-    return bases, jnp.where(index == 0, whole, basis_images(bases))
+    return tuple(f.transpose(1, 2, 0) for f in factors), where(index == 0, whole, outer(factors))
 
 
-@jax.jit
-def _orthogonalise(weights: jax.Array) -> jax.Array:  # (N, R)
-    """Gram-Schmidt on the columns. Past the N-th they stay as they are."""
-    orthogonal, _ = jnp.linalg.qr(weights)
-    return jnp.concatenate([orthogonal, unit(weights[:, len(weights) :], axis=0)], axis=1)
+def _modality_sums(batch: Observations, _: None) -> tuple[None, tuple[jax.Array, jax.Array]]:
+    sums, counts = observed_sums(batch)
+    return None, (sums.sum(axis=0), counts.sum(axis=0))
 
 
-def _observed_sums(subjects: Subjects, _: None) -> tuple[None, tuple[jax.Array, jax.Array]]:
-    images, mask = subjects.images, seen(subjects)
-    axes = (0, *range(2, images.ndim))
-    counts = jnp.broadcast_to(True if mask is None else mask, images.shape).sum(axes, images.dtype)
-    return None, (images.sum(axes), counts)
-
-
-def _filled(subjects: Subjects, level: jax.Array | None) -> jax.Array:
-    """The images with each modality's mean `(M,)` in the gaps, lest layers start as the mask."""
-    images, mask = subjects.images, seen(subjects)
-    if mask is None or level is None or subjects.present is None:
-        return images
-    real = subjects.present.max(axis=1, keepdims=True)  # Padding stays zero.
-    return jnp.where(mask, images, spread(real * level[None], images))
+def _levels(batch: Observations, level: jax.Array) -> jax.Array:  # (N, M)
+    """Each modality's mean `(M,)` for the gaps, lest layers start as the mask."""
+    assert batch.present is not None
+    return batch.present.max(axis=1, keepdims=True) * level[None]  # Blank subjects stay zero.
 
 
 def _pool(
-    subjects: Subjects, weights: jax.Array, level: jax.Array | None
+    batch: Observations, weights: jax.Array, level: jax.Array | None
 ) -> tuple[None, jax.Array]:
-    return None, pool(_filled(subjects, level), weights)
+    if level is None:
+        return None, pool(batch.images, weights)
+    return None, pool_filled(batch, _levels(batch, level), weights)
 
 
 def _project(
-    subjects: Subjects, _: None, patterns: jax.Array, level: jax.Array | None
+    batch: Observations, _: None, patterns: jax.Array, level: jax.Array | None
 ) -> tuple[jax.Array, None]:
-    return project(_filled(subjects, level), patterns), None
+    if level is None:
+        return project(batch.images, patterns), None
+    return read_filled(batch._replace(window=None), _levels(batch, level), patterns).projected, None

@@ -1,31 +1,46 @@
 """Images as the solver reads them: with their mask, and with the sum that it reuses."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.layers import Layers, reconstruct
+from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.numerics import einsum, flat
 
+_LANES = 8  # A CPU's matrix product is quickest when its width is a multiple of this.
 
-class Subjects(NamedTuple):
-    """A batch of subjects. Complete data leave both masks `None`, and pay nothing for them."""
+
+class Observations(NamedTuple):
+    """What was seen of a batch of subjects. Complete data leave the masks `None`.
+
+    Under `jit` a field that nothing reads is never computed.
+    """
 
     images: jax.Array  # (N, M, p_1, ..., p_D), zero where unobserved
     total: jax.Array  # (N, p_1, ..., p_D), the sum over modalities
     present: jax.Array | None  # (N, M), 1 where any of the image is observed, else 0
     pixels: jax.Array | None  # the images' shape, true where observed
+    window: Factors | None  # D arrays (N, p_d), 1 where a slice has an observed pixel, else 0
+    given: jax.Array  # the images with whatever lay under the mask, which spares a copy
 
 
-def prepare(images: jax.Array, observed: jax.Array | None) -> Subjects:
+def prepare(images: jax.Array, observed: jax.Array | None) -> Observations:
     """Erases whatever lies under the mask `observed`: `None`, `(N, M)` or the images' shape."""
     if observed is None:
-        return Subjects(images, _sum_modalities(images), None, None)
-    images = jnp.where(spread(observed, images), images, 0)
+        return Observations(images, sum_modalities(images), None, None, None, images)
+    erased = jnp.where(spread(observed, images), images, 0)
     present = observed.reshape(*images.shape[:2], -1).any(axis=-1).astype(images.dtype)
-    pixels = observed if observed.ndim > 2 else None
-    return Subjects(images, _sum_modalities(images), present, pixels)
+    if observed.ndim == 2:
+        return Observations(erased, sum_modalities(erased), present, None, None, erased)
+    anywhere, modes = observed.any(axis=1), range(1, images.ndim - 1)
+    window = tuple(
+        anywhere.any(tuple(e for e in modes if e != d)).astype(images.dtype) for d in modes
+    )
+    return Observations(erased, sum_modalities(erased), present, observed, window, images)
 
 
 def spread(mask: Any, images: Any) -> Any:
@@ -33,29 +48,34 @@ def spread(mask: Any, images: Any) -> Any:
     return mask.reshape(mask.shape + (1,) * (images.ndim - mask.ndim))
 
 
-def seen(subjects: Subjects) -> jax.Array | None:
+def seen(batch: Observations) -> jax.Array | None:
     """The finest mask there is, as booleans that broadcast against the images."""
-    if subjects.pixels is not None or subjects.present is None:
-        return subjects.pixels
-    return spread(subjects.present > 0, subjects.images)
+    if batch.pixels is not None or batch.present is None:
+        return batch.pixels
+    return spread(batch.present > 0, batch.images)
 
 
-def complete(subjects: Subjects, layers: Layers) -> Subjects:
-    """Fills unobserved pixels from the layers, leaving wholly missing images out.
+def suited(batch: Observations, constraint: Constraint) -> Observations:
+    """The batch without its window if a user's projection may not allow zeros outside that."""
+    return batch._replace(window=None) if callable(constraint) else batch
 
-    The loss on the filled images touches the masked loss at `layers` and lies above it elsewhere,
-    so any step that lowers the first lowers the second.
+
+def confined(layers: Layers, batch: Observations) -> Layers:
+    """Zeroes the individual factors outside the window, where no pixel bears on them.
+
+    Left free, those entries would grow until they cancelled the penalty.
     """
-    if subjects.pixels is None or subjects.present is None:
-        return subjects
-    guess = reconstruct(layers) * spread(subjects.present, subjects.images)
-    images = jnp.where(subjects.pixels, subjects.images, guess)
-    return subjects._replace(images=images, total=_sum_modalities(images))
+    if batch.window is None:
+        return layers
+    return layers._replace(individual=tuple(map(operator.mul, layers.individual, batch.window)))
 
 
 def project(images: jax.Array, patterns: jax.Array) -> jax.Array:  # (N, R)
     """The first pass over the images: their inner products with `(R, M, p_1, ..., p_D)`."""
-    return einsum("np,rp->nr", flat(images), flat(patterns))
+    rank, rows = len(patterns), flat(patterns)
+    if len(images) > 2 * _LANES and rank % _LANES:
+        rows = jax.lax.pad(rows, jnp.zeros((), rows.dtype), [(0, -rank % _LANES, 0), (0, 0, 0)])
+    return einsum("np,rp->nr", flat(images), rows)[:, :rank]
 
 
 def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ..., p_D)
@@ -65,5 +85,9 @@ def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ...
     return einsum("rn,np->rp", rows, flat(images)).reshape(-1, *images.shape[1:])
 
 
-def _sum_modalities(images: jax.Array) -> jax.Array:
-    return images.sum(axis=1)
+def sum_modalities(images: jax.Array) -> jax.Array:
+    """`(N, M, ...)` -> `(N, ...)`. A CPU adds a few slices three times as fast as it reduces."""
+    if images.shape[1] > _LANES:
+        return images.sum(axis=1)
+    slices = (jax.lax.index_in_dim(images, m, 1, keepdims=False) for m in range(images.shape[1]))
+    return functools.reduce(operator.add, slices)

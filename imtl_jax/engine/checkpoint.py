@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from imtl_jax.core.layers import Layers
-from imtl_jax.core.solver import State
+from imtl_jax.core.state import Model, State
 from imtl_jax.data.archive import read_archive, write_archive
 from imtl_jax.engine.placement import Placement, fetch
 
-_FORMAT, _VERSION = "imtl checkpoint", 1
+_FORMAT, _VERSION = "imtl checkpoint", 2
 
 
 class Checkpoint:
@@ -29,7 +29,7 @@ class Checkpoint:
             raise NotADirectoryError(f"checkpoint must be a folder, but {folder} is a file")
         Path(folder).mkdir(parents=True, exist_ok=True)
 
-    def load(self) -> State | None:
+    def load(self, model: Model) -> State | None:
         """The state last saved, if there is one."""
         found = self._path.exists()
         finders, processes = self._placement.add_up(np.array([found, 1], np.int32))
@@ -37,14 +37,17 @@ class Checkpoint:
             raise FileNotFoundError(f"every process must be able to read {self._path}")
         if not found:
             return None
-        state = read_archive(self._path, _FORMAT, _VERSION, {"State": State, "Layers": Layers})
+        # Version 1 lacks two fields. An unknown penalty makes the next step measure afresh.
+        lacking = {"failed": np.array(False), "penalty": np.array(np.nan, np.float32)}
+        records = {"State": lambda **fields: State(**lacking | fields | {"model": model})}
+        state = read_archive(self._path, _FORMAT, _VERSION, records | {"Layers": Layers})
         return _with_rows(state, self._placement.share * len(self._placement.devices))
 
     def save(self, state: State) -> None:
         """Replaces the file atomically. Every process calls this, and the first writes."""
         state = _with_rows(fetch(state), len(self._placement.images))
         if not self._placement.shared or jax.process_index() == 0:
-            write_archive(self._path, _FORMAT, _VERSION, state)
+            write_archive(self._path, _FORMAT, _VERSION, state._replace(model=None))  # type: ignore[arg-type]
 
 
 def _with_rows(state: State, count: int) -> State:

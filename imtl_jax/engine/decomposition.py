@@ -3,15 +3,18 @@
 import hashlib
 import itertools
 import os
+import warnings
 import zlib
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from imtl_jax.core import solver
+from imtl_jax.core import checks, solver, stopping
 from imtl_jax.core.api import fit_resident, start_keys
+from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Factors
+from imtl_jax.core.state import FitResult, Model, Status
 from imtl_jax.core.subjects import spread
 from imtl_jax.engine.checkpoint import Checkpoint
 from imtl_jax.engine.placement import Placement, fetch
@@ -30,6 +33,7 @@ class Settings(NamedTuple):
     tol: float
     max_iter: int
     seed: int
+    constraint: Constraint = None
 
 
 class Decomposition(NamedTuple):
@@ -38,6 +42,7 @@ class Decomposition(NamedTuple):
     bases: Factors
     history: np.ndarray  # (iterations + 1,)
     converged: bool
+    failed: bool = False  # `Status.STEP_FAILED`, of which `Decomposer.fit` has warned
 
 
 class Decomposer:
@@ -57,6 +62,8 @@ class Decomposer:
         self._present, self._digest = _survey(placement, digest=folder is not None)
 
     def fit(self, settings: Settings) -> Decomposition:
+        sizes = self._placement.images.shape[2:]
+        settings = settings._replace(constraint=checks.as_constraint(settings.constraint, sizes))
         if self._size == self._placement.share and self._folder is None:
             result = fit_resident(
                 jax.random.key(settings.seed),
@@ -69,6 +76,7 @@ class Decomposer:
                 starts=settings.starts,
                 max_iter=settings.max_iter,
                 as_printed=False,
+                constraint=settings.constraint,
             )
         else:
             results = (self._fit_stepwise(settings, start) for start in range(settings.starts))
@@ -76,31 +84,44 @@ class Decomposer:
         bases, history, iterations, status = fetch(
             (result.layers.bases, result.history, result.iterations, result.status)
         )
-        if status == solver.Status.NOT_FINITE:
+        if status == Status.NOT_FINITE:
             raise ValueError(f"the fit overflowed float32 at {settings}")
-        converged = bool(status == solver.Status.CONVERGED)
-        return Decomposition(bases, history[: iterations + 1], converged)
+        converged, failed = bool(status == Status.CONVERGED), bool(status == Status.STEP_FAILED)
+        if failed:
+            warnings.warn(stopping.STEP_FAILED, RuntimeWarning, stacklevel=2)
+        return Decomposition(bases, history[: iterations + 1], converged, failed)
 
-    def _fit_stepwise(self, settings: Settings, start: int) -> solver.FitResult:
+    def _fit_stepwise(self, settings: Settings, start: int) -> FitResult:
         """The solver's loop, driven from the host so that it can read and write files."""
-        rank, penalty, individual, starts, tol, max_iter, seed = settings
+        rank, penalty, individual, starts, tol, max_iter, seed, constraint = settings
+        model = Model(individual, constraint, self._present is not None)
         scalars = jax.numpy.float32(penalty), jax.numpy.float32(tol)
         cohort = Streamed(self._placement, self._size, self._present)
         checkpoint = state = None
         if self._folder is not None:
-            identity = repr((self._digest, self._placement.images.shape, tuple(settings), start))
+            shape = self._placement.images.shape
+            identity = repr((self._digest, shape, _fingerprint(settings, shape[2:]), start))
             checkpoint = Checkpoint(self._folder, identity, self._placement)
-            state = checkpoint.load()
+            state = checkpoint.load(model)
         if state is None:
             key = start_keys(jax.random.key(seed), starts)[start]
-            state = solver.begin(key, cohort, None, rank, individual, max_iter)
+            state = solver.begin(key, cohort, None, rank, model, max_iter)
         for _ in self._placement.progress(itertools.count(), "iterating"):
             if not solver.running(state):
                 break
-            state = solver.iterate(cohort, state, *scalars, individual)
+            state = solver.step(cohort, state, *scalars)
             if checkpoint is not None:
                 checkpoint.save(state)
         return solver.finish(cohort, state, scalars[0])
+
+
+def _fingerprint(settings: Settings, sizes: tuple[int, ...]) -> tuple:
+    """The settings as a checkpoint's name knows them. A function counts by what it computes."""
+    *plain, constraint = settings
+    if callable(constraint):
+        factors = (jax.ShapeDtypeStruct((size,), np.float32) for size in sizes)
+        return (*plain, *(jax.jit(constraint).lower(factor).as_text() for factor in factors))
+    return tuple(plain if constraint is None else settings)  # Release 1's names have no constraint.
 
 
 def _survey(placement: Placement, digest: bool) -> tuple[np.ndarray | None, str]:

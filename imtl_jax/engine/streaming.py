@@ -22,7 +22,7 @@ class Streamed:
     Args:
         placement: The subjects, whose pixels have been checked.
         size: Subjects a device in each batch, from `placement.plan_fit`.
-        present: `(N, M)` as in `Subjects`, or None.
+        present: `(N, M)` as in `Observations`, or None.
     """
 
     def __init__(self, placement: Placement, size: int, present: np.ndarray | None) -> None:

@@ -72,7 +72,7 @@ def test_each_subject_takes_the_argmin_of_its_best_mode(shape, masked, penalty):
     layers, images, observed, subjects = problem(shape, masked)
     loss, modes = (images, penalty, observed), range(len(shape) - 2)
     step = jax.jit(updates.update_individual)
-    new, gains = step(layers, subjects.total, subjects.present, np.float64(penalty))
+    new, gains, _ = step(layers, subjects.total, subjects.present, np.float64(penalty))
     for n in range(len(images)):
         options = [argmin(layers, lambda x, d=d, n=n: x.individual[d][n], *loss) for d in modes]
         best = min(options, key=lambda option: dense.objective(option, *loss))
@@ -84,8 +84,9 @@ def test_each_subject_takes_the_argmin_of_its_best_mode(shape, masked, penalty):
 
 def basis_step(layers, subjects, penalty, damping):
     pooled = pool(subjects.images, layers.weights)
-    step = jax.jit(updates.update_bases, static_argnums=5)
-    return step(layers, pooled, subjects.present, np.float64(penalty), damping, True)
+    step = jax.jit(updates.update_bases)
+    update, damping, forgone = step(layers, pooled, subjects.present, np.float64(penalty), damping)
+    return update.layers, damping, update.gain.sum(), forgone
 
 
 @cases

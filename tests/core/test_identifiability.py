@@ -29,3 +29,24 @@ def test_a_search_beyond_the_budget_gives_a_lower_bound():
 def test_subjects_must_be_two_and_exist(subjects):
     with pytest.raises(ValueError, match="two or more different"):
         imtl.identifiability(dense.random_layers(0, (5, 1, 4, 4), 1), subjects=subjects)
+
+
+def test_proportional_weights_leave_other_decompositions_and_are_not_certified():
+    layers = dense.random_layers(0, (5, 1, 8, 9), 3)
+    layers.weights[:, 1] = 2 * layers.weights[:, 0]
+    rows, columns = (basis.copy() for basis in layers.bases)
+    rows[0, :, 0] += 2 * rows[0, :, 1]
+    columns[0, :, 1] -= columns[0, :, 0]
+    other = layers._replace(bases=(rows, columns))
+    assert dense.relative_error(dense.reconstruct(other), dense.reconstruct(layers)) < 1e-12
+    for each in (layers, other):
+        report = imtl.identifiability(each)
+        assert report.k_ranks.tolist() == [[5, 5]]
+        assert report.needed == 11 and not report.holds.any()
+
+
+def test_a_layer_without_weight_is_not_certified_in_any_order():
+    layers = dense.random_layers(0, (5, 1, 8, 9, 7), 3)
+    assert imtl.identifiability(layers).holds.all()
+    layers.weights[:, 2] = 0
+    assert not imtl.identifiability(layers).holds.any()

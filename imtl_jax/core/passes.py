@@ -1,0 +1,159 @@
+"""Passes over the images that work a piece at a time, and so make no copy of them.
+
+A strip is some rows of every image. Rows are never the sharded axis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from imtl_jax.core.layers import Layers, reconstruct
+from imtl_jax.core.numerics import flat, outer, where
+from imtl_jax.core.subjects import Observations, pool, project, seen, spread, sum_modalities
+
+_STRIP_ENTRIES = 2**20
+_BLOCK_ENTRIES = 2**21  # of the modalities' sum, in one block of subjects
+
+Cut = Callable[[jax.Array, int], jax.Array]  # (an array, its axis of rows) -> the strip's rows
+Fill = Layers | jax.Array  # What stands in for unobserved pixels: layers, or a level `(N, M)`.
+
+
+class Reading(NamedTuple):
+    """What one pass finds of images whose gaps are filled."""
+
+    projected: jax.Array  # (N, R)
+    total: jax.Array  # (N, p_1, ..., p_D)
+    error: jax.Array  # () the squared error of the fill, on the observed pixels
+
+
+def squared_errors(layers: Layers, images: jax.Array, mask: jax.Array | None) -> jax.Array:  # (N,)
+    """`‖X - Θ‖²`, from the residual itself: its expansion cancels when pixels have an offset."""
+
+    def add(errors: jax.Array, cut: Cut, _: Any) -> jax.Array:
+        residual = cut(images, 2) - _guess(layers, cut)
+        residual = residual if mask is None else where(cut(mask, 2), residual, 0)
+        return errors + jnp.sum(flat(residual) ** 2, axis=1)
+
+    return _over_strips(add, images, jnp.zeros(len(images), images.dtype))
+
+
+def observed_sums(batch: Observations) -> tuple[jax.Array, jax.Array]:
+    """The sum and the number `(N, M)` of each masked image's observed pixels."""
+    space, zero = range(2, batch.given.ndim), jnp.zeros(batch.given.shape[:2], batch.given.dtype)
+
+    def add(sums: tuple, cut: Cut, _: Any) -> tuple:
+        images, mask = _strip(batch, cut)
+        parts = where(mask, images, 0), where(mask, jnp.ones_like(images), 0)
+        return tuple(old + part.sum(space) for old, part in zip(sums, parts, strict=True))
+
+    return _over_strips(add, batch.given, (zero, zero))
+
+
+def read_filled(batch: Observations, fill: Fill, patterns: jax.Array) -> Reading:
+    """`project` and the modalities' sum, with the gaps inside each subject's window filled.
+
+    The loss on images filled from some layers touches the masked loss at those layers and lies
+    above it elsewhere, so any step that lowers the first lowers the second.
+    """
+
+    def add(old: Reading, cut: Cut, top: Any) -> Reading:
+        (images, mask), guess = _strip(batch, cut), _stand_in(batch, fill, cut)
+        if batch.window is not None:
+            guess *= outer((cut(batch.window[0], 1), *batch.window[1:]))[:, None]
+        filled = where(mask, images, guess)
+        return Reading(
+            old.projected + project(filled, cut(patterns, 2)),
+            lax.dynamic_update_slice_in_dim(old.total, sum_modalities(filled), top, 1),
+            old.error + jnp.sum((filled - guess) ** 2),
+        )
+
+    shapes = (len(batch.given), len(patterns)), batch.total.shape, ()
+    return _over_strips(add, batch.given, Reading(*(jnp.zeros(s, patterns.dtype) for s in shapes)))
+
+
+def pool_filled(batch: Observations, fill: Fill, weights: jax.Array) -> jax.Array:
+    """`pool`, with every gap filled."""
+
+    def add(pooled: jax.Array, cut: Cut, top: Any) -> jax.Array:
+        images, mask = _strip(batch, cut)
+        part = pool(where(mask, images, _stand_in(batch, fill, cut)), weights)
+        return lax.dynamic_update_slice_in_dim(pooled, part, top, 2)
+
+    shape = (weights.shape[1], *batch.given.shape[1:])
+    return _over_strips(add, batch.given, jnp.zeros(shape, weights.dtype))
+
+
+def complete(batch: Observations, layers: Layers) -> Observations:
+    """The batch with unobserved pixels filled from the layers, as one whole copy."""
+    if batch.pixels is None:
+        return batch
+    images = where(batch.pixels, batch.given, _stand_in(batch, layers, lambda x, _: x))
+    return batch._replace(images=images, total=sum_modalities(images))
+
+
+def over_totals(function: Callable[[jax.Array, Any], Any], batch: Observations, rows: Any) -> Any:
+    """`function(batch.total, rows)`, where `rows` and the result are pytrees of `(N, ...)`.
+
+    For many large images on one device, the sum is made for a block of subjects at a time. It
+    then stays in the processor's cache, and is never stored whole.
+    """
+    images, count = batch.images, len(batch.images)
+    blocks = min(count, math.ceil(batch.total.size / _BLOCK_ENTRIES))
+    if blocks <= 2 or not jax.typeof(images).sharding.mesh.empty:
+        return function(batch.total, rows)
+    size = math.ceil(count / blocks)
+    firsts = np.minimum(np.arange(0, count, size, np.int32), count - size)  # The last overlaps.
+
+    def block(first: jax.Array) -> Any:
+        def cut(x: jax.Array) -> jax.Array:
+            return lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False)
+
+        total = sum_modalities(cut(images)) if batch.pixels is None else cut(batch.total)
+        return function(total, jax.tree.map(cut, rows))
+
+    def join(parts: jax.Array) -> jax.Array:
+        return jnp.concatenate([parts[:-1].reshape(-1, *parts.shape[2:])[: firsts[-1]], parts[-1]])
+
+    return jax.tree.map(join, lax.map(block, firsts))
+
+
+def _over_strips(add: Callable[[Any, Cut, Any], Any], images: jax.Array, start: Any) -> Any:
+    """Folds `add(value, cut, top)` over strips of equal height."""
+    rows = images.shape[2]
+    wanted = min(rows, math.ceil(images.size / _STRIP_ENTRIES))
+    height = rows // next(count for count in range(wanted, rows + 1) if rows % count == 0)
+    if height == rows:
+        return add(start, lambda x, _: x, 0)
+
+    def strip(value: Any, top: jax.Array) -> tuple[Any, None]:
+        def cut(x: jax.Array, axis: int) -> jax.Array:
+            if x.shape[axis] == 1:
+                return x
+            return lax.dynamic_slice_in_dim(x, top, height, axis, allow_negative_indices=False)
+
+        return add(value, cut, top), None
+
+    return lax.scan(strip, start, np.arange(0, rows, height, np.int32))[0]
+
+
+def _strip(batch: Observations, cut: Cut) -> tuple[jax.Array, jax.Array]:
+    mask = seen(batch)
+    assert mask is not None
+    return cut(batch.given, 2), cut(mask, 2)
+
+
+def _guess(layers: Layers, cut: Cut) -> jax.Array:
+    bases, individual = ((cut(each[0], 1), *each[1:]) for each in layers[1:])
+    return reconstruct(Layers(layers.weights, bases, individual))
+
+
+def _stand_in(batch: Observations, fill: Fill, cut: Cut) -> jax.Array:
+    """The strip of the fill. Layers leave a wholly missing image at zero."""
+    if not isinstance(fill, Layers):
+        return lax.broadcast_in_dim(fill, cut(batch.given, 2).shape, (0, 1))
+    return _guess(fill, cut) * spread(batch.present, batch.given)

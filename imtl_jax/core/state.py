@@ -1,0 +1,71 @@
+"""What the solver carries from step to step, and what it returns."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.layers import Layers
+
+
+class Status(enum.IntEnum):
+    """Why a fit stopped."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    NOT_FINITE = 2
+    STEP_FAILED = 3  # The layers are finite, but a step was not, or it raised the objective.
+
+
+class FitResult(NamedTuple):
+    """What `fit` returns."""
+
+    layers: Layers  # in canonical form
+    objective: jax.Array  # ()
+    history: jax.Array  # (max_iter + 1,) at the start and after each iteration; then constant
+    iterations: jax.Array  # ()
+    status: jax.Array  # () a `Status`
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether the stopping rule was met."""
+        return self.status == Status.CONVERGED.value
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The choices that hold for a whole fit. They are static under `jit`."""
+
+    individual: bool = True
+    constraint: Constraint = None
+    masked: bool = False
+
+
+class State(NamedTuple):
+    """The solver between two steps: a pytree of arrays whose shapes never change."""
+
+    layers: Layers  # not in canonical form
+    damping: jax.Array  # (M, D) of the basis steps
+    history: jax.Array  # (max_iter + 1,) the objective; steps beyond it share the last entry
+    measured: jax.Array  # () the objective when last computed from the residual, or infinity
+    iterations: jax.Array  # ()
+    settled: jax.Array  # () bool: the last step met the stopping rule
+    failed: jax.Array  # () bool: see `Status.STEP_FAILED`
+    penalty: jax.Array  # () that of the last step
+    model: Model
+
+    @property
+    def objective(self) -> jax.Array:
+        """The objective after the last step, at that step's penalty. Infinite before the first."""
+        index = jnp.minimum(self.iterations, self.history.shape[-1] - 1)[..., None]
+        return jnp.take_along_axis(self.history, index, axis=-1, mode="clip")[..., 0]
+
+    @property
+    def running(self) -> jax.Array:
+        """Whether `fit` would take another step."""
+        sound = (self.iterations == 0) | jnp.isfinite(self.objective) & ~self.failed
+        return sound & ~self.settled & (self.iterations + 1 < self.history.shape[-1])
