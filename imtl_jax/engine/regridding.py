@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from imtl_jax.data.formats.resampling import resample
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine.grid import Grid, GridWarning
 from imtl_jax.engine.inputs import Images
@@ -37,19 +38,6 @@ def to_own_grids(maps: np.ndarray, own: OwnGrids, grid: Grid) -> np.ndarray | li
         for each, size, shape in zip(maps, sizes, own.shapes, strict=True)
     ]
     return np.stack(returned) if (own.shapes == own.shapes[0]).all() else returned
-
-
-def resample(pixels: np.ndarray, size: Sequence[int] | np.ndarray) -> np.ndarray:
-    """Float32 `(C, p_1, ..., p_D)` at another size: linear, and antialiased where it shrinks."""
-    for axis, length in enumerate(map(int, size), 1):
-        if pixels.shape[axis] != length:
-            from PIL import Image
-
-            lines = np.moveaxis(pixels, axis, -1)
-            rows = Image.fromarray(np.ascontiguousarray(lines, "f").reshape(-1, lines.shape[-1]))
-            resized = np.asarray(rows.resize((length, rows.height), Image.Resampling.BILINEAR))
-            pixels = np.moveaxis(resized.reshape(*lines.shape[:-1], length), -1, axis)
-    return pixels
 
 
 class _Regridded(Images):

@@ -116,13 +116,12 @@ class Answers(LayerEstimator):
         tried = {row["head"] for row in self.tuning_ if "head" in row}
         return tried <= {"blend", "l2", "svm"}
 
-    def _importances(self, described: Described, rows: np.ndarray) -> np.ndarray:  # (F,)
+    def _importances(self, rows: np.ndarray, spread: np.ndarray) -> np.ndarray:  # (F,)
         """The output's change over one standard deviation of each feature, averaged."""
         some = rows[:: -(-len(rows) // _IMPORTANCE_ROWS)]
         outputs = self._head.outputs(some)
-        slopes = self._head.slopes(some, _directions(outputs)) * rows.std(axis=0)
-        each = (np.abs(slopes) if outputs.shape[1] > 2 else slopes).mean(axis=0)
-        return self._rows.by_feature(each, described.features.shape[1])
+        slopes = self._rows.by_feature(self._head.slopes(some, _directions(outputs))) * spread
+        return (np.abs(slopes) if outputs.shape[1] > 2 else slopes).mean(axis=0)
 
 
 def _directions(outputs: np.ndarray) -> np.ndarray:  # (N, K)

@@ -28,6 +28,7 @@ from imtl_jax.heads.covariates import Covariate
 from imtl_jax.heads.fitted import KernelHead, LinearHead, Scaling
 from imtl_jax.heads.poisson import PoissonHead
 from imtl_jax.heads.rows import Rows
+from imtl_jax.heads.witnesses import Witnesses
 from imtl_jax.supervised.filters import PatchFilters, SeparableFilters
 from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
@@ -35,7 +36,7 @@ _FORMAT, _VERSION = "imtl model", 2
 
 _ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
 _PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead, PoissonHead)
-_STUDY_PARTS = (Grid, Familiar, Rows, Pooling, Covariate)
+_STUDY_PARTS = (Grid, Familiar, Rows, Pooling, Covariate, Witnesses)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
 

@@ -23,7 +23,7 @@ from imtl_jax.heads.covariates import Covariate, Table, as_table, check_not_the_
 from imtl_jax.heads.plan import Plan, has_validation, plan_tuning
 from imtl_jax.heads.poisson import check_counts
 from imtl_jax.heads.prevalence import class_shares
-from imtl_jax.heads.rows import Described, Rows
+from imtl_jax.heads.rows import Described, Rows, learn_rows
 from imtl_jax.heads.search import HEADS, class_priors, tune_head
 from imtl_jax.heads.tuning import Problem, Tuned
 from imtl_jax.supervised.api import check_variant
@@ -53,8 +53,8 @@ class Candidate(NamedTuple):
     fitted: Decomposition
     extractor: Extractor
     rows: Rows
-    described: Described  # The training images.
-    problem: Problem  # Their rows. Nothing in those was learned from the labels.
+    spread: np.ndarray  # (F,) of the training images' features
+    problem: Problem  # Of the training rows, in which only witnesses have used the labels.
     columns: Columns
     kind: Any  # Of the head.
     tuned: Tuned
@@ -161,7 +161,7 @@ class LayerPredictor(Answers):
         self._rows, self._head, self._supervision = best.rows, best.tuned.head, supervision
         self._priors = None if plan.labels is None else class_priors(best.kind, plan.targets)
         self.tuning_ = table + variants
-        self.feature_importances_ = self._importances(best.described, best.problem.features)
+        self.feature_importances_ = self._importances(best.problem.features, best.spread)
         if plan.labels is not None:
             self.classes_ = plan.labels
         return best
@@ -233,19 +233,20 @@ class LayerPredictor(Answers):
         decomposer = Decomposer(placed.placement, max(s.rank for s in grid), self.checkpoint)
         for settings in placed.placement.progress(grid, "tuning"):
             fitted, extractor, features = self._learn(placed, decomposer, settings)
-            described, unseen = training.described(features), None
-            rows = Rows.of(described, pooled)
+            spread = features.std(axis=0, dtype=float)
+            rows, seen = learn_rows(training.described(features), plan, pooled)
+            unseen = None
             if held_out is not None:
                 features = features_of(extractor, held_out.placed.placement)
                 unseen = rows.apply(held_out.described(features))
             columns = rows.columns(columns_of(extractor, None, placed.grid.spacing))
-            problem = plan.problem(rows.apply(described), unseen, columns.families)
+            problem = plan.problem(seen, unseen, columns.families)
             for kind in kinds:
                 name = kind if isinstance(kind, str) else type(kind).__name__
                 choices = {"rank": settings.rank, "penalty": settings.penalty, "head": name}
                 tuned = tune_head(kind, problem, columns)
                 yield Candidate(
-                    fitted, extractor, rows, described, problem, columns, kind, tuned, choices
+                    fitted, extractor, rows, spread, problem, columns, kind, tuned, choices
                 )
 
     def _supervise(

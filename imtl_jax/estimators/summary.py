@@ -16,7 +16,7 @@ from imtl_jax.engine.sources import open_subjects
 from imtl_jax.heads.bags import Bags, once_a_bag
 from imtl_jax.heads.logistic import l2_logistic
 from imtl_jax.heads.plan import has_validation, plan_tuning
-from imtl_jax.heads.rows import Described, Rows
+from imtl_jax.heads.rows import Described, Rows, learn_rows
 from imtl_jax.heads.targets import accuracy, class_weights
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
@@ -92,8 +92,7 @@ class _PixelSummaryModel(BaseEstimator):
         if bags is not None:
             self._imputer = SimpleImputer(keep_empty_features=True).fit(features)
             described = Described(self._imputer.transform(features), units, {})
-            self._rows = Rows.of(described, pooled=True)
-            features = self._rows.apply(described)
+            self._rows, features = learn_rows(described, plan, pooled=True)
         trials = list(plan.problem(features, None if new is None else pixel_summary(new)).trials())
         losses = np.zeros(len(_PENALTIES))
         for train, y_train, test, y_test in trials:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from imtl_jax.heads import witnesses
 from imtl_jax.heads.bags import Bags, Pooling
 from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.covariates import (
@@ -13,6 +14,8 @@ from imtl_jax.heads.covariates import (
     encode_table,
     of_each_bag,
 )
+from imtl_jax.heads.folds import tuning_folds
+from imtl_jax.heads.plan import Plan
 
 
 class Described(NamedTuple):
@@ -24,35 +27,72 @@ class Described(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Learned without labels. With neither part, the rows are the features themselves."""
+    """Without any of these parts, the rows are the features themselves."""
 
     pooling: Pooling | None = None
     covariates: tuple[Covariate, ...] = ()
+    witnesses: Any = None  # `Witnesses`, whose scores are pooled after the features.
 
     @classmethod
     def of(cls, described: Described, pooled: bool) -> "Rows":
+        """All that can be learned without labels."""
         features, bags, table = described
         covariates = tuple(Covariate.of(*column) for column in of_each_bag(table, bags).items())
         return cls(Pooling.of(features, bags) if pooled else None, covariates)
 
     def apply(self, described: Described) -> np.ndarray:  # (B, F')
-        features, bags, table = described
-        rows = features if self.pooling is None else self.pooling.rows(features, bags)
+        _, bags, table = described
+        values = self._scored(described.features)
+        rows = values if self.pooling is None else self.pooling.rows(values, bags)
         return np.hstack([rows, *encode_table(self.covariates, table, bags)])
 
     def columns(self, columns: Columns) -> Columns:
         """The rows', from those of the images' features."""
+        if self.witnesses is not None:
+            count, family = len(self.witnesses.intercept), witnesses.FAMILY
+            table = [(f"witness score {k + 1}", family) for k in range(count)]
+            columns = Columns.join([columns, Columns.of(table, family)])
         own = columns if self.pooling is None else self.pooling.columns(columns)
         return Columns.join([own, covariate_columns(self.covariates)]) if self.covariates else own
 
-    def by_feature(self, values: np.ndarray, count: int) -> np.ndarray:  # (F,)
-        """Adds up values `(F',)` of the rows' columns for each of the images' `count` features."""
-        return values[: count * (1 if self.pooling is None else 3)].reshape(-1, count).sum(axis=0)
+    def by_feature(self, slopes: np.ndarray) -> np.ndarray:
+        """From a gradient `(n, F')` in the rows, that `(n, F)` in a shift of a whole bag."""
+        pools = 1 if self.pooling is None else 3
+        return self._unscored(self._of_images(slopes).reshape(len(slopes), pools, -1).sum(axis=1))
 
     def trace(self, described: Described, slopes: np.ndarray) -> tuple[np.ndarray, Any]:
         """As `Pooling.trace`, from the gradient `(B, F')`. Without pooling there are no parts."""
-        features, bags, _ = described
-        slopes = slopes[:, : slopes.shape[1] - sum(len(c.stand_in) for c in self.covariates)]
-        return (
-            (slopes, None) if self.pooling is None else self.pooling.trace(features, bags, slopes)
-        )
+        slopes = self._of_images(slopes)
+        if self.pooling is None:
+            return slopes, None
+        found, parts = self.pooling.trace(self._scored(described.features), described.bags, slopes)
+        return self._unscored(found), parts
+
+    def _of_images(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes[:, : slopes.shape[1] - sum(len(c.stand_in) for c in self.covariates)]
+
+    def _scored(self, features: np.ndarray) -> np.ndarray:
+        if self.witnesses is None:
+            return features
+        return np.hstack([features, self.witnesses.scores(features)])
+
+    def _unscored(self, slopes: np.ndarray) -> np.ndarray:
+        if self.witnesses is None:
+            return slopes
+        own, through = np.split(slopes, [len(self.witnesses.coef)], axis=1)
+        return own + self.witnesses.slopes(through)
+
+
+def learn_rows(described: Described, plan: Plan, pooled: bool) -> tuple[Rows, np.ndarray]:
+    """How to make rows, and the training bags' own `(B, F')`. Only witnesses use the labels."""
+    features, bags, _ = described
+    if not pooled or len(bags.first) == len(features):
+        rows = Rows.of(described, pooled)
+        return rows, rows.apply(described)
+    y, classes = plan.targets, 0 if plan.labels is None else len(plan.labels)
+    sides = np.eye(classes or 2, dtype=bool)[y if classes else (y > np.median(y)).astype(int)]
+    folds = plan.folds or tuning_folds(y, classes, None, 0)
+    learned, scores = witnesses.learn_witnesses(features, bags, sides, folds)
+    described = described._replace(features=np.hstack([features, scores]))
+    rows = Rows.of(described, pooled)
+    return rows._replace(witnesses=learned), rows.apply(described)

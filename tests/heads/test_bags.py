@@ -7,11 +7,20 @@ from numpy.testing import assert_allclose
 from imtl_jax.heads.bags import Bags, Pooling
 from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.plan import plan_tuning
+from imtl_jax.heads.rows import Described, learn_rows
 from imtl_jax.heads.search import tune_head
 
 
 def bags_of(sizes):
     return Bags.of(np.repeat(np.arange(len(sizes)), sizes), sum(sizes))
+
+
+def calls(seen, new, bags, y):
+    plan = plan_tuning(True, y, len(y))
+    rows, own = learn_rows(Described(seen, bags, {}), plan, pooled=True)
+    columns = rows.columns(Columns.of([(str(f), "all") for f in range(seen.shape[1])], "all"))
+    head = tune_head("blend", plan.problem(own, None, columns.families), columns).head
+    return head.outputs(rows.apply(Described(new, bags, {}))).argmax(1)
 
 
 def test_the_highest_is_the_mean_over_subsets_and_copies_change_nothing():
@@ -44,12 +53,17 @@ def test_a_bags_size_does_not_leak(between):
             rng.gamma(4, 0.5, (360, 60)) + between * rng.normal(size=(40, 60))[bags.index]
             for _ in range(2)
         )
-        pooling = Pooling.of(seen, bags)
-        columns = pooling.columns(Columns.of([(str(f), "all") for f in range(60)], "all"))
-        problem = plan_tuning(True, y, 40).problem(pooling.rows(seen, bags), None)
-        head = tune_head("blend", problem, columns).head
-        right.append(head.outputs(pooling.rows(new, bags)).argmax(1) == y)
+        right.append(calls(seen, new, bags, y) == y)
     assert np.mean(right) < 0.59
+
+
+@pytest.mark.parametrize("rare", [0, 1])
+def test_a_faint_signal_in_many_features_of_one_image_is_found(rare):
+    y, bags, rng = np.arange(60) % 2, bags_of([8] * 60), np.random.default_rng(0)
+    seen, new = rng.normal(size=(2, 480, 40))
+    for x in (seen, new):
+        x[8 * np.flatnonzero(y == rare), :20] += 1.3
+    assert np.mean(calls(seen, new, bags, y) == y) >= 0.9
 
 
 def test_two_labels_in_a_bag_are_named():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from imtl_jax.heads.bags import Bags
 from imtl_jax.heads.covariates import UnseenCategoryWarning, as_table, check_not_the_label
 from imtl_jax.heads.prevalence import class_shares
-from imtl_jax.heads.rows import Described, Rows
+from imtl_jax.heads.rows import Described, learn_rows
 
 TABLE = {"age": [30, None, 60, 45], "sex": ["f", "m", None, "f"]}
 
@@ -19,14 +19,14 @@ def described(table, ids=None):
     "table", [TABLE, pd.DataFrame(TABLE)[["sex", "age"]], pd.DataFrame(TABLE).convert_dtypes()]
 )
 def test_numbers_categories_and_gaps(table):
-    rows = Rows.of(described(TABLE), pooled=False)
+    rows = learn_rows(described(TABLE), None, pooled=False)[0]
     found = rows.apply(described(table))
     assert_allclose(found, [[30, 1, 0], [45, 0, 1], [60, 2 / 3, 1 / 3], [45, 1, 0]])
     assert found[1, 0] != found[3, 0]  # A gap is told from a subject of the mean age.
 
 
 def test_faults_name_their_column_and_row():
-    rows = Rows.of(described(TABLE), pooled=False)
+    rows = learn_rows(described(TABLE), None, pooled=False)[0]
     with pytest.warns(UnseenCategoryWarning, match="'sex'.*'x' in row 1"):
         assert_allclose(rows.apply(described(TABLE | {"sex": list("fxmf")}))[1, 1:], [2 / 3, 1 / 3])
     for table, ids, message in [
