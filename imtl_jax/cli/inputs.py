@@ -1,87 +1,123 @@
-"""From a command's flags to its images, and what a model remembers of how they were prepared."""
+"""From a command's flags to its images."""
 
 import argparse
-import base64
 import contextlib
+import dataclasses
 import logging
-import math
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from imtl_jax.cli.preparation import Preparation, pack_mask
 from imtl_jax.cli.runtime import show_progress
-from imtl_jax.data.formats.images import read_image
-from imtl_jax.data.formats.stored import MAX_IMAGE_BYTES, describe_shape
-from imtl_jax.data.studies.dataset import Dataset, make_dataset
-from imtl_jax.data.studies.files import DEFAULT_CACHE_BYTES
-from imtl_jax.data.studies.labels import default_positive
-from imtl_jax.data.studies.study import Reading, Study, read_study
+from imtl_jax.data.formats.stored import describe_shape
+from imtl_jax.data.studies import masks
+from imtl_jax.data.studies.checks import bags_of, check_covariates, copies_in
+from imtl_jax.data.studies.dataset import Dataset, make_dataset, whole_dataset
+from imtl_jax.data.studies.faults import Faults
+from imtl_jax.data.studies.files import DEFAULT_CACHE_BYTES, StudyFiles
+from imtl_jax.data.studies.own_grids import OwnGrids
+from imtl_jax.data.studies.reading import Reading
+from imtl_jax.data.studies.spacing import is_size
+from imtl_jax.data.studies.study import Study, read_study
+from imtl_jax.data.studies.tiles import along_each_axis
+from imtl_jax.engine.grid import choose_grid, describe_spacing
 
 _CACHE_SHARE = 4  # A quarter of --memory holds decoded files; the estimator gets the rest.
-_UNLABELLED = (".mat", ".npy", ".npz")  # Formats that do not say which axis is which.
 _log = logging.getLogger(__name__)
 
 
-class Preparation(NamedTuple):
-    """What `predict` and `scan` must repeat. It is kept in the model's `metadata_`."""
-
-    axes: str | None = None
-    variable: str | None = None
-    resized: bool = False
-    tiled: bool = False
-    mask: dict[str, Any] | None = None  # Its shape, and its bits deflated in base 64.
-    response: str = "label"
-    positive: str | int | None = None
-
-    @classmethod
-    def of(cls, model: Any) -> "Preparation":
-        """The defaults stand in for a model that was fitted in Python."""
-        kept = {key: value for key, value in model.metadata_.items() if key in cls._fields}
-        if hasattr(model, "classes_") and kept.get("positive") not in model.classes_.tolist():
-            kept["positive"] = default_positive(model.classes_)
-        return cls(**kept)
-
-
 def read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
-    reading = Reading(
-        arguments.axes,
-        arguments.variable,
-        arguments.modalities,
-        arguments.label,
-        arguments.group,
-        arguments.task,
-        cache_bytes=cache_bytes(arguments),
-        progress=show_progress(),
+    """Copies are already merged into the groups."""
+    with gathered_warnings() as notes:
+        study = read_study([arguments.data], reading_from(arguments))
+        positive = choose_positive(arguments.positive, study)
+        bags = bags_of(study, arguments.tile is not None, Faults()) if arguments.per_group else None
+        check_covariates(study, bags, Faults())
+        mask = read_mask(arguments.mask, study, arguments.axes)
+        dataset = cut(study, arguments.size, arguments.tile, mask)
+        copies = copies_in(study)
+        if warning := copies.warning(study.paths, study.labels):
+            _log.warning("%s", warning)
+    files = np.array(study.paths) if arguments.tile else None
+    groups = copies.merge(files if study.groups is None else study.groups)
+    dataset = dataset._replace(
+        groups=None if groups is None else groups[dataset.sources],
+        bags=None if bags is None else bags[dataset.sources],
+        notes=tuple(notes),
     )
-    study = read_study([arguments.data], reading)
-    mask = read_mask(arguments.mask, study, reading.axes)
-    dataset = make_dataset(study, size=arguments.size, tile=arguments.tile, mask=mask)
     preparation = Preparation(
         arguments.axes,
         arguments.variable,
         resized=arguments.size is not None,
         tiled=arguments.tile is not None,
-        mask=None if mask is None or arguments.tile else _pack(mask),
+        mask=None if mask is None or arguments.tile else pack_mask(mask),
         response=study.response or "label",
-        positive=_positive(arguments.positive, study),
+        positive=positive,
+        size=list(dataset.images.shape[2:]) if arguments.size or arguments.tile else None,
+        resize=arguments.resize,
+        masks="use" if any(study.table.masks or ()) else arguments.masks,
+        spacing=arguments.spacing,
+        grouped=study.table.grouped,
+        group=arguments.group,
+        per_group=arguments.per_group,
+        batch=arguments.batch,
     )
     _log.info("%s", describe(dataset, preparation))
     return dataset, preparation
 
 
+def read_new(model: Any, arguments: argparse.Namespace, **changes: Any) -> tuple[Study, Dataset]:
+    """The DATA of `predict` or `features`, prepared as the model's training images were."""
+    preparation, reading = Preparation.of(model), reading_for(model, arguments)
+    study = read_study(arguments.data, dataclasses.replace(reading, **changes))
+    check_modalities(study, model)
+    _point_out_changes(study, preparation, arguments)
+    mask = read_mask(arguments.mask, study, reading.axes)
+    mask = preparation.recall_mask() if mask is None else mask
+    size = tuple(preparation.size or model.image_shape_[1:])
+    if arguments.size is not None:
+        if along_each_axis(arguments.size, len(size), "--size") != size:
+            raise ValueError(f"--size must be the model's, {describe_shape(size)}")
+    elif preparation.tiled:
+        return study, make_dataset(study, tile=size, mask=mask)
+    elif not preparation.resized and (study.shapes != size).any():
+        return study, whole_dataset(study, mask)
+    return study, cut(study, size if arguments.size or preparation.resized else None, None, mask)
+
+
+def cut(study: Study, size: Any, tile: Any, mask: np.ndarray | None) -> Dataset:
+    """Crops or tiles if asked to. A set stays one array, which is quicker to read in batches."""
+    if size is None and tile is None and isinstance(study.images, StudyFiles):
+        return whole_dataset(study, mask)
+    return make_dataset(study, size=size, tile=tile, mask=mask)
+
+
+def reading_from(arguments: argparse.Namespace) -> Reading:
+    """Whichever of its flags a command has."""
+    fields = (field.name for field in dataclasses.fields(Reading))
+    flags = {name: value for name in fields if (value := getattr(arguments, name, None))}
+    return Reading(**flags, cache_bytes=cache_bytes(arguments), progress=show_progress())
+
+
 def reading_for(model: Any, arguments: argparse.Namespace) -> Reading:
     """How to read new images: as in training, unless a flag says otherwise."""
-    preparation = Preparation.of(model)
-    return Reading(
-        arguments.axes or preparation.axes,
-        arguments.variable or preparation.variable,
-        arguments.modalities,
+    preparation, stated = Preparation.of(model), reading_from(arguments)
+    names = ("axes", "variable", "masks", "spacing", "group")
+    remembered = {n: getattr(preparation, n) for n in names if getattr(stated, n) is None}
+    if "masks" in remembered:
+        remembered["masks"] = preparation.masks or "skip"
+    return dataclasses.replace(
+        stated,
+        **remembered,
+        remembered=tuple(remembered),
         labelled=False,
         expected_modalities=model.modalities_,
-        cache_bytes=cache_bytes(arguments),
-        progress=show_progress(),
+        expected_count=model.image_shape_[0],
+        spaced=model.spacing_ is not None,
+        align=model._grid is not None,
     )
 
 
@@ -99,71 +135,10 @@ def read_mask(path: Path | None, study: Study, axes: str | None) -> np.ndarray |
     """(1 or M, p_1, ..., p_D). `axes` are those stated for the images."""
     if path is None:
         return None
-    modes, suffix = study.shapes.shape[1], path.suffix.lower()
-    # A volume that does not label its axes can only be meant one way.
-    layouts: list[str | None] = [None, "ZYX"] if modes == 3 else [None]
-    if axes and (suffix in _UNLABELLED or suffix == Path(study.paths[0]).suffix.lower()):
-        layouts = [axes.upper().replace("C", ""), axes, *layouts]
-    pixels = _read_in_first_layout(path, layouts)
-    mask = np.nan_to_num(pixels) != 0
-    if mask.ndim == modes:  # Its few slices were taken for channels.
-        mask = mask[None]
-    if not mask.any():
-        raise ValueError(f"the mask {path} is zero everywhere, so no pixel would count")
-    return mask[:1] if (mask == mask[0]).all() else mask
+    return masks.read_mask(path, study.paths[0], study.shapes.shape[1], axes).pixels
 
 
-def recall_mask(model: Any) -> np.ndarray | None:  # (1 or M, p_1, ..., p_D)
-    packed = Preparation.of(model).mask
-    if packed is None:
-        return None
-    try:
-        bits = zlib.decompressobj().decompress(
-            base64.b64decode(packed["bits"]), MAX_IMAGE_BYTES // 8
-        )
-        mask = np.unpackbits(np.frombuffer(bits, np.uint8))[: math.prod(packed["shape"])]
-        return mask.view(bool).reshape(packed["shape"])
-    except (KeyError, TypeError, ValueError, zlib.error) as error:
-        raise ValueError("the model's mask is damaged") from error
-
-
-def cache_bytes(arguments: argparse.Namespace) -> int:
-    if getattr(arguments, "coordinator", None):
-        return 0  # Most of the files are other processes' subjects.
-    return arguments.memory // _CACHE_SHARE if arguments.memory else DEFAULT_CACHE_BYTES
-
-
-def estimator_bytes(arguments: argparse.Namespace) -> int | None:
-    return arguments.memory and arguments.memory - cache_bytes(arguments)
-
-
-def describe(dataset: Dataset, preparation: Preparation) -> str:
-    """One sentence on the data, in which a misread shows at a glance."""
-    subjects, count, *size = dataset.images.shape
-    what = f"{subjects:,} images"
-    if preparation.tiled:
-        what = f"{subjects:,} tiles from {len(np.unique(dataset.sources)):,} images"
-    if dataset.groups is not None:
-        what += f" in {len(np.unique(dataset.groups)):,} groups"
-    names = f" ({', '.join(dataset.modalities)})" if dataset.modalities else ""
-    parts = [
-        what,
-        f"{count} modalit{'y' if count == 1 else 'ies'}{names} of {describe_shape(size)}",
-    ]
-    if isinstance(dataset.observed, np.ndarray):
-        parts.append(f"{np.sum(~dataset.observed.all(axis=1)):,} with a modality missing")
-    elif dataset.observed is not None:
-        parts.append("masked")
-    labels = np.asarray(dataset.labels)
-    if labels.dtype.kind == "f":
-        parts.append(f"regression on {preparation.response}, {labels.min():g} to {labels.max():g}")
-    else:
-        classes = zip(*np.unique(labels, return_counts=True), strict=True)
-        parts.append("classes " + ", ".join(f"{name} ({n:,})" for name, n in classes))
-    return "; ".join(parts)
-
-
-def _positive(stated: str | None, study: Study) -> str | int | None:
+def choose_positive(stated: str | None, study: Study) -> str | int | None:
     if stated is None:
         return study.positive
     if study.positive is None:
@@ -174,13 +149,90 @@ def _positive(stated: str | None, study: Study) -> str | int | None:
     return classes[stated]
 
 
-def _read_in_first_layout(path: Path, layouts: list[str | None]) -> np.ndarray:
-    for axes in layouts[:-1]:
-        with contextlib.suppress(ValueError):
-            return read_image(path, axes=axes)
-    return read_image(path, axes=layouts[-1])
+def cache_bytes(arguments: argparse.Namespace) -> int:
+    if getattr(arguments, "coordinator", None):
+        return 0  # Most of the files are other processes' subjects.
+    memory = getattr(arguments, "memory", None)
+    return memory // _CACHE_SHARE if memory else DEFAULT_CACHE_BYTES
 
 
-def _pack(mask: np.ndarray) -> dict[str, Any]:
-    bits = base64.b64encode(zlib.compress(np.packbits(mask).tobytes()))
-    return {"shape": list(mask.shape), "bits": bits.decode()}
+def estimator_bytes(arguments: argparse.Namespace) -> int | None:
+    return arguments.memory and arguments.memory - cache_bytes(arguments)
+
+
+def describe(dataset: Dataset, preparation: Preparation) -> str:
+    """One sentence on the data, in which a misread shows at a glance."""
+    own = dataset.own_grids()
+    what = f"{len(own):,} images"
+    if preparation.tiled:
+        what = f"{len(own):,} tiles from {len(np.unique(dataset.sources)):,} images"
+    if dataset.bags is not None:
+        what += f" in {len(np.unique(dataset.bags)):,} groups, with one answer each"
+    elif dataset.groups is not None:
+        what += f" in {len(np.unique(dataset.groups)):,} groups"
+    count = own.present.shape[1]
+    names = f" ({', '.join(dataset.modalities)})" if dataset.modalities else ""
+    ends = dict.fromkeys(describe_shape(end(own.shapes, axis=0)) for end in (np.min, np.max))
+    parts = [what, f"{count} modalit{'y' if count == 1 else 'ies'}{names} of {' to '.join(ends)}"]
+    parts += filter(None, [describe_grid(own, preparation.resize)])
+    if not own.present.all():
+        parts.append(f"{np.sum(~own.present.all(axis=1)):,} with a modality missing")
+    if own.masks is not None:
+        parts.append("masked")
+    if dataset.covariates:
+        parts.append(f"covariates {', '.join(dataset.covariates)}")
+    if dataset.labels is not None:
+        once = np.unique(dataset.bags, return_index=True)[1] if preparation.per_group else ...
+        parts.append(describe_labels(dataset.labels[once], preparation.response))
+    return "; ".join(parts)
+
+
+def describe_grid(own: OwnGrids, resize: str | None) -> str:
+    grid = choose_grid(own, resize or "auto")
+    return grid.describe(own) or (
+        f"{describe_spacing(grid.spacing)} a pixel" if grid.spacing else ""
+    )
+
+
+def describe_labels(labels: np.ndarray, response: str) -> str:
+    if labels.dtype.kind == "f":
+        return f"regression on {response}, {labels.min():g} to {labels.max():g}"
+    classes = zip(*np.unique(labels, return_counts=True), strict=True)
+    return "classes " + ", ".join(f"{name} ({n:,})" for name, n in classes)
+
+
+@contextlib.contextmanager
+def gathered_warnings(quiet: bool = False) -> Iterator[list[str]]:
+    """Lists the package's warnings as they come. If `quiet`, nothing is shown meanwhile."""
+    texts: list[str] = []
+
+    class Gatherer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.getMessage() not in texts:
+                texts.append(record.getMessage())
+
+    package = logging.getLogger("imtl_jax")
+    usual = package.handlers
+    package.handlers = [*([] if quiet else usual), Gatherer(logging.WARNING)]
+    try:
+        yield texts
+    finally:
+        package.handlers = usual
+
+
+def _point_out_changes(
+    study: Study, preparation: Preparation, arguments: argparse.Namespace
+) -> None:
+    """A cell left empty by mistake, say, would otherwise change a prediction without a word."""
+    if preparation.masks == "use" and not (any(study.table.masks or ()) or arguments.masks):
+        _log.warning("the training images each had a mask, but these have none")
+    if not arguments.spacing and is_size(preparation.spacing or ""):
+        _log.info("the spacing is taken to be %s, as in training", preparation.spacing)
+    missing = ~study.present()
+    for m in np.flatnonzero(missing.any(axis=0)):
+        _log.warning(
+            "%s is missing for %d subject(s), such as %s; they are predicted without it",
+            study.modalities[m] if study.modalities else f"modality {m + 1}",
+            missing[:, m].sum(),
+            study.paths[missing[:, m].argmax()],
+        )

@@ -44,6 +44,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def printable(text: str) -> str:
+    """On one line, and with nothing that a terminal would act on."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.splitlines()))
+
+
 class _OneLine(logging.Handler):
     """Prints each distinct message once, clear of any progress bar."""
 
@@ -55,8 +60,7 @@ class _OneLine(logging.Handler):
         from tqdm import tqdm
 
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-        text = " ".join(record.getMessage().splitlines())
-        line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in f"imtl: {level}{text}")
+        line = printable(f"imtl: {level}{record.getMessage()}")
         if line not in self._said:
             self._said.add(line)
             tqdm.write(line, file=sys.stderr)

@@ -9,33 +9,59 @@ import imtl_jax as imtl
 from imtl_jax.cli.inputs import estimator_bytes
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.studies.dataset import Dataset
-from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
+from imtl_jax.data.studies.labels import default_positive
+from imtl_jax.heads.prevalence import class_shares
 
-_SETTINGS = (
-    "rank",
-    "penalty",
-    "features",
-    "head",
-    "supervision",
-    "resize",
-    "backbone",
-    "constraint",
-)
+LAYER_SETTINGS = ("rank", "penalty", "features", "resize", "backbone", "constraint")
 
 
-def new_model(arguments: argparse.Namespace, labels: np.ndarray) -> Any:
-    """Only what the user stated is passed on, so the defaults live in the estimators alone."""
-    stated = {name: getattr(arguments, name) for name in _SETTINGS}
+def new_model(
+    arguments: argparse.Namespace, labels: np.ndarray | None, positive: str | int | None = None
+) -> Any:
+    """A transformer, without labels. Only stated flags are passed on: defaults live elsewhere."""
+    names = (*LAYER_SETTINGS, "head", "supervision")
+    stated = {
+        name: value for name in names if (value := getattr(arguments, name, None)) is not None
+    }
+    if labels is None:
+        return _set_running(imtl.IMTLTransformer(**stated, random_state=arguments.seed), arguments)
+    if arguments.head == "poisson" and labels.dtype.kind != "f":
+        raise ValueError("--head poisson is for a response; for few counts, add --task regression")
     kind = imtl.IMTLRegressor if labels.dtype.kind == "f" else imtl.IMTLClassifier
-    model = kind(**{k: v for k, v in stated.items() if v is not None}, random_state=arguments.seed)
-    return _set_running(model, arguments)
+    model = _set_running(kind(**stated, random_state=arguments.seed), arguments)
+    classes = None if labels.dtype.kind == "f" else np.unique(labels)
+    return set_prevalence(model, arguments.prevalence, classes, positive)
 
 
-def load_model(arguments: argparse.Namespace) -> Any:
+def load_model(arguments: argparse.Namespace, predicting: bool = True) -> Any:
     model = imtl.load(arguments.model)
-    if not hasattr(model, "predict"):
+    if predicting and not hasattr(model, "predict"):
         raise ValueError(f"{arguments.model} holds a transformer, which predicts nothing")
     return _set_running(model, arguments)
+
+
+def set_prevalence(
+    model: Any,
+    stated: float | dict[str, float] | None,
+    classes: np.ndarray | None,
+    positive: str | int | None,
+) -> Any:
+    """`stated` is the share of the positive class, or of each class by its name."""
+    if stated is None:
+        return model
+    if classes is None:
+        raise ValueError("--prevalence is for classes, not for a response")
+    named = {str(name): name for name in classes.tolist()}
+    if not isinstance(stated, dict):
+        stated = {str(default_positive(classes) if positive is None else positive): stated}
+    if len(named) == 2 and len(stated) == 1 and set(stated) < set(named):
+        stated = dict.fromkeys(named, 1 - sum(stated.values())) | stated
+    if set(stated) != set(named):
+        example = ",".join(f"{name}={1 / len(named):.3g}" for name in named)
+        raise ValueError(f"--prevalence needs a share for each class, such as {example}")
+    shares = {named[name]: share for name, share in stated.items()}
+    class_shares(shares, classes)  # Fails before any long work.
+    return model.set_params(prevalence=shares)
 
 
 def train(model: Any, dataset: Dataset) -> Any:
@@ -43,30 +69,27 @@ def train(model: Any, dataset: Dataset) -> Any:
         dataset.images,
         dataset.labels,
         groups=dataset.groups,
-        observed=dataset.observed,
         modalities=dataset.modalities,
-    )
-
-
-def train_pixel_summary(dataset: Dataset) -> Any:
-    regression = np.asarray(dataset.labels).dtype.kind == "f"
-    model = PixelSummaryRegressor() if regression else PixelSummaryClassifier()
-    return model.fit(
-        dataset.images, dataset.labels, groups=dataset.groups, observed=dataset.observed
+        **_facts(dataset),
     )
 
 
 def outputs(model: Any, dataset: Dataset) -> np.ndarray:
     """(N, classes) probabilities, or (N, 1) predicted responses."""
     if hasattr(model, "classes_"):
-        return np.asarray(model.predict_proba(dataset.images, observed=dataset.observed))
-    return np.asarray(model.predict(dataset.images, observed=dataset.observed))[:, None]
+        return np.asarray(model.predict_proba(dataset.images, **_facts(dataset)))
+    return np.asarray(model.predict(dataset.images, **_facts(dataset)))[:, None]
 
 
 def describe_model(model: Any) -> str:
     supervision = f", {model.supervision} supervision" if model.supervision else ""
-    features = f"{len(model.feature_importances_):,} features ({model.features})"
+    families = [key if isinstance(key, str) else "your own" for key in model._extractor.keys]
+    features = f"{len(model.feature_importances_):,} features ({', '.join(families)})"
     return f"rank {model.rank_}, penalty {model.penalty_:g}, {features}{supervision}"
+
+
+def _facts(dataset: Dataset) -> dict[str, Any]:
+    return {name: getattr(dataset, name) for name in ("observed", "spacing", "bags", "covariates")}
 
 
 def _set_running(model: Any, arguments: argparse.Namespace) -> Any:

@@ -47,22 +47,36 @@ class Dataset(NamedTuple):
 
         return Dataset._make(map(take, self))
 
+    def own_grids(self) -> OwnGrids:
+        """The images with their names, masks and spacings, whichever form they have."""
+        if isinstance(self.images, OwnGrids):
+            return self.images
+        count, modalities, *size = self.images.shape
+        masked = self.observed is not None and len(self.observed.shape) > 2
+        return OwnGrids(
+            np.arange(count),
+            np.tile(size, (count, 1)),
+            np.full((count, len(size)), np.nan) if self.spacing is None else self.spacing,
+            np.ones((count, modalities), bool)
+            if masked or self.observed is None
+            else self.observed,
+            self.paths,
+            self.images,
+            self.observed if masked else None,
+            self.modalities,
+        )
+
 
 def own_grids(study: Study, mask: np.ndarray | None = None) -> OwnGrids:
     """The study's images as they are. `mask` is as for `make_dataset`."""
-    count, whole = len(study.paths), len(study.observed.shape) == 2
-    present = np.ones((count, len(study.channels)), bool)
-    if whole or isinstance(study.images, StudyFiles):
-        present = np.asarray(study.observed[...] if whole else study.images.present, bool)
-        present = present[:, study.channels]
     return OwnGrids(
-        np.arange(count),
+        np.arange(len(study.paths)),
         study.shapes,
         study.spacings,
-        present,
+        study.present(),
         np.array(study.paths),
         _Channels(study.images, study.channels),
-        None if whole and mask is None else _Masks(study, mask),
+        None if len(study.observed.shape) == 2 and mask is None else _Masks(study, mask),
         study.modalities,
     )
 

@@ -123,7 +123,13 @@ def parse_covariate(column: Column, categories: Sequence[str] | None = None) -> 
         return column.numbers()
     spellings = {folded(name): name for name in categories or ()}
     values = [None if is_missing(c) else spellings.setdefault(folded(c), c) for c in column.cells]
-    return np.array(values, object)
+    unseen = [i for i, v in enumerate(values) if v and categories and v not in categories]
+    if unseen:
+        cause = f"which no training subject had; {len(unseen)} such cell(s) count as gaps"
+        _log.warning("%s", column.fault(unseen[0], cause))
+    covariate = np.array(values, object)
+    covariate[unseen] = None
+    return covariate
 
 
 def default_positive(labels: np.ndarray) -> str | int | None:

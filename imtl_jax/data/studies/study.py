@@ -50,8 +50,20 @@ class Study(NamedTuple):
 
     def where(self, n: int) -> str:
         """What a message calls a subject."""
-        rows = self.table.others[0].rows if self.table.others else None
-        return self.paths[n] if rows is None else f"row {rows[n]}"
+        return self.paths[n] if self.table.rows is None else f"row {self.table.rows[n]}"
+
+    def readable(self) -> np.ndarray:
+        """The indices of the subjects whose images could be read."""
+        faults = self.images.faults if isinstance(self.images, StudyFiles) else ()
+        return np.setdiff1d(np.arange(len(self.paths)), list(faults))
+
+    def present(self) -> np.ndarray:  # (N, M)
+        """False where a modality is missing."""
+        if isinstance(self.images, StudyFiles):
+            return self.images.present[:, self.channels]
+        if len(self.observed.shape) == 2:
+            return np.asarray(self.observed[...], bool)[:, self.channels]
+        return np.ones((len(self.paths), len(self.channels)), bool)
 
 
 def read_study(data: Sequence[Path], reading: Reading, faults: Faults | None = None) -> Study:

@@ -43,6 +43,12 @@ class Table(NamedTuple):
     batch: Column | None = None
     covariates: tuple[Column, ...] = ()
     others: tuple[Column, ...] = ()  # Every column but that of `paths`.
+    rows: list[int] | None = None  # Their numbers, if they are from a file.
+
+    @property
+    def grouped(self) -> bool:
+        """Whether the user gave groups. The scenes of a file are grouped without being asked."""
+        return self.groups is not None and bool(self.groups.source)
 
     def take(self, rows: Sequence[int]) -> "Table":
         def take(field: Any) -> Any:
@@ -136,6 +142,7 @@ def _find_files(
         heading=sources[0].name if lone and not plain else None,
         masks=masks,
         others=tuple(column for column in columns.all() if column.name not in ("", shown)),
+        rows=list(sources[0].rows),
     )
 
 
