@@ -51,17 +51,12 @@ def set_prevalence(
         return model
     if classes is None:
         raise ValueError("--prevalence is for classes, not for a response")
-    named = {str(name): name for name in classes.tolist()}
     if not isinstance(stated, dict):
+        if len(classes) > 2:
+            example = ",".join(f"{name}={1 / len(classes):.3g}" for name in classes)
+            raise ValueError(f"--prevalence needs a share for each class, such as {example}")
         stated = {str(default_positive(classes) if positive is None else positive): stated}
-    if len(named) == 2 and len(stated) == 1 and set(stated) < set(named):
-        stated = dict.fromkeys(named, 1 - sum(stated.values())) | stated
-    if set(stated) != set(named):
-        example = ",".join(f"{name}={1 / len(named):.3g}" for name in named)
-        raise ValueError(f"--prevalence needs a share for each class, such as {example}")
-    shares = {named[name]: share for name, share in stated.items()}
-    class_shares(shares, classes)  # Fails before any long work.
-    return model.set_params(prevalence=shares)
+    return model.set_params(prevalence=class_shares(stated, classes).tolist())
 
 
 def train(model: Any, dataset: Dataset) -> Any:
