@@ -74,6 +74,7 @@ def _one_line_messages() -> Iterator[None]:
     _log.propagate = False
     try:
         with warnings.catch_warnings():
+            warnings.filterwarnings("always", category=UserWarning, module=r"imtl_jax\.")
             warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
             yield
     finally:

@@ -45,9 +45,11 @@ def chances(text):
     return np.array(columns_of(text)["probability_tumour"], float)
 
 
-def save_stack(path, image, rng):
+def save_stack(path, image, rng, first):
+    """The first file's order of channels becomes the model's."""
     order, image = rng.permutation(2), image.astype(rng.choice(["uint8", "uint16", "float32"]))
-    names, way = [NAMES[m] for m in order], rng.integers(4)
+    order, way = ([0, 1], 1) if first else (order, rng.integers(4))
+    names = [NAMES[m] for m in order]
     if way == 0:
         np.save(path := path.with_suffix(".npy"), image)
     elif way == 1:
@@ -88,7 +90,7 @@ def save_study(folder, layout, rng):
         if layout == "planes":
             files = [save_plane(place / f"{n}-{m}", IMAGES[n, m], rng) for m in range(2)]
         else:
-            files = [save_stack(place / f"{n:03}", IMAGES[n], rng)]
+            files = [save_stack(place / f"{n:03}", IMAGES[n], rng, first=n == 0)]
         spellings = [
             [f.name, f"{place.name}/{f.name}", f".\\{place.name}\\{f.name}", f] for f in files
         ]

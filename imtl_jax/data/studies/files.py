@@ -75,6 +75,10 @@ class StudyFiles:
         if not keep_colour or len({subject.shape[0] for subject in read.values()}) > 1:
             self._greys_as = _channels_for_grey(list(read.values()), modalities or expected)
         self.modalities = tuple(modalities) if modalities else self._own_names(read)
+        if not modalities and isinstance(expected, Sequence):  # Unnamed files follow the model.
+            own = {name.casefold(): name for name in self.modalities or ()}
+            if sorted(own) == sorted(name.casefold() for name in expected):
+                self.modalities = tuple(own[name.casefold()] for name in expected)
         usual, count = self._check_alike(read)
         self._stop_at_faults()
 
@@ -230,7 +234,7 @@ def _mixed_ranges(subjects: dict[str, Subject]) -> Iterator[str]:
         usual = [np.median(list(each.values())) for each in peaks.values()]
         if usual and max(usual) > _RANGES_APART * min(usual):
             kinds = [
-                f"{len(each)} are {dtype} and reach {max(each.values()):g} ({some(list(each), 1)})"
+                f"{dtype} up to {max(each.values()):g} in {some(list(each), 1)}"
                 for dtype, each in peaks.items()
             ]
             yield (

@@ -69,7 +69,7 @@ def test_two_scales_of_value_are_named_but_two_types_are_not():
     read_listed(files)
     Image.fromarray(GREYS[2].astype(np.uint16) * 16).save(files[2])
     with pytest.warns(
-        match=r"2 are uint8 and reach 2\d\d .* 1 are uint16 and reach 40\d\d \(2\.png"
+        match=r"uint8 up to 2\d\d in 0\.png and 1 more, but uint16 up to 40\d\d in 2\.png"
     ):
         read_listed(files)
 
@@ -79,6 +79,9 @@ def test_unnamed_channels_among_named_ones_are_pointed_out():
     np.save("b.npy", GREYS[2:4])
     with pytest.warns(match=r"no names in b\.npy, and were taken in order as A, B"):
         read_listed(["b.npy", "a.tif"])
+    with pytest.warns(match="taken in order as B, A"):
+        grids = read_listed(["a.tif", "b.npy"], ["b", "a"])
+    assert_array_equal(pixels(grids), [GREYS[[1, 0]], GREYS[2:4]])
 
 
 @pytest.mark.parametrize("gap", [None, np.nan, pd.NA, ""])
