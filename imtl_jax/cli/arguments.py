@@ -131,12 +131,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="one file, or one file a modality in the model's order",
     )
     _add_path(scan, "--model", "a model from 'imtl fit'", required=True)
-    _add_path(scan, "--output", "where the map goes, as a TIFF", required=True)
+    _add_path(scan, "--output", "where the map goes, as a TIFF or NIfTI", required=True)
     _add_path(scan, "--picture", "where its PNG over the image goes (the output, with .png)")
     scan.add_argument(
         "--stride", type=_lengths, metavar="SIZE", help="the step between windows (half a window)"
     )
-    _add_reading(scan)
+    _add_reading(scan).add_argument(
+        "--spacing", metavar="SIZE", help="its pixels' size, such as 0.5um (what the file states)"
+    )
     _add_running(scan)
     return parser
 

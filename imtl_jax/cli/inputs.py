@@ -15,15 +15,16 @@ from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.formats.stored import describe_shape
 from imtl_jax.data.studies import masks
 from imtl_jax.data.studies.checks import bags_of, check_covariates, copies_in
-from imtl_jax.data.studies.dataset import Dataset, make_dataset, whole_dataset
+from imtl_jax.data.studies.dataset import Dataset, make_dataset, own_grids, whole_dataset
 from imtl_jax.data.studies.faults import Faults
-from imtl_jax.data.studies.files import DEFAULT_CACHE_BYTES, StudyFiles
+from imtl_jax.data.studies.files import DEFAULT_CACHE_BYTES
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.data.studies.reading import Reading
+from imtl_jax.data.studies.slides import at_spacing
 from imtl_jax.data.studies.spacing import is_size
 from imtl_jax.data.studies.study import Study, read_study
 from imtl_jax.data.studies.tiles import along_each_axis
-from imtl_jax.engine.grid import choose_grid, describe_spacing
+from imtl_jax.engine.grid import Grid, choose_grid, describe_spacing
 
 _CACHE_SHARE = 4  # A quarter of --memory holds decoded files; the estimator gets the rest.
 _log = logging.getLogger(__name__)
@@ -60,6 +61,7 @@ def read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
         resize=arguments.resize,
         masks="use" if any(study.table.masks or ()) else arguments.masks,
         spacing=arguments.spacing,
+        overruled=study.files is not None and any(each.spacing for each in study.files.subjects),
         grouped=study.table.grouped,
         group=arguments.group,
         per_group=arguments.per_group,
@@ -72,7 +74,8 @@ def read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
 def read_new(model: Any, arguments: argparse.Namespace, **changes: Any) -> tuple[Study, Dataset]:
     """The DATA of `predict` or `features`, prepared as the model's training images were."""
     preparation, reading = Preparation.of(model), reading_for(model, arguments)
-    study = read_study(arguments.data, dataclasses.replace(reading, **changes))
+    lazy = preparation.tiled and arguments.size is None and model._grid is not None
+    study = read_study(arguments.data, dataclasses.replace(reading, lazy=lazy, **changes))
     check_modalities(study, model)
     _point_out_changes(study, preparation, arguments)
     mask = read_mask(arguments.mask, study, reading.axes)
@@ -82,16 +85,28 @@ def read_new(model: Any, arguments: argparse.Namespace, **changes: Any) -> tuple
         if along_each_axis(arguments.size, len(size), "--size") != size:
             raise ValueError(f"--size must be the model's, {describe_shape(size)}")
     elif preparation.tiled:
-        return study, make_dataset(study, tile=size, mask=mask)
+        return study, cut(study, None, size, mask, model._grid or Grid.of_shape(size))
     elif not preparation.resized and (study.shapes != size).any():
         return study, whole_dataset(study, mask)
     return study, cut(study, size if arguments.size or preparation.resized else None, None, mask)
 
 
-def cut(study: Study, size: Any, tile: Any, mask: np.ndarray | None) -> Dataset:
-    """Crops or tiles if asked to. A set stays one array, which is quicker to read in batches."""
-    if size is None and tile is None and isinstance(study.images, StudyFiles):
+def cut(
+    study: Study, size: Any, tile: Any, mask: np.ndarray | None, grid: Grid | None = None
+) -> Dataset:
+    """Crops or tiles if asked to. A set stays one array, which is quicker to read in batches.
+
+    Tiles are cut at the usual spacing of a model's `grid`, or else of the study.
+    """
+    if size is None and tile is None and study.files is not None:
         return whole_dataset(study, mask)
+    if tile is not None and mask is None:
+        usual, own = (grid or choose_grid(own_grids(study))).usual, study.shapes
+        study = at_spacing(study, usual)
+        if resampled := (study.shapes != own).any(axis=1).sum():
+            _log.info(
+                "%d image(s) are brought to %s for tiling", resampled, describe_spacing(usual)
+            )
     return make_dataset(study, size=size, tile=tile, mask=mask)
 
 
@@ -99,7 +114,8 @@ def reading_from(arguments: argparse.Namespace) -> Reading:
     """Whichever of its flags a command has."""
     fields = (field.name for field in dataclasses.fields(Reading))
     flags = {name: value for name in fields if (value := getattr(arguments, name, None))}
-    return Reading(**flags, cache_bytes=cache_bytes(arguments), progress=show_progress())
+    lazy = getattr(arguments, "tile", None) is not None
+    return Reading(**flags, lazy=lazy, cache_bytes=cache_bytes(arguments), progress=show_progress())
 
 
 def reading_for(model: Any, arguments: argparse.Namespace) -> Reading:
@@ -117,6 +133,7 @@ def reading_for(model: Any, arguments: argparse.Namespace) -> Reading:
         expected_modalities=model.modalities_,
         expected_count=model.image_shape_[0],
         spaced=model.spacing_ is not None,
+        overrule=preparation.overruled or not is_size(remembered.get("spacing") or ""),
         align=model._grid is not None,
     )
 
@@ -226,8 +243,8 @@ def _point_out_changes(
     """A cell left empty by mistake, say, would otherwise change a prediction without a word."""
     if preparation.masks == "use" and not (any(study.table.masks or ()) or arguments.masks):
         _log.warning("the training images each had a mask, but these have none")
-    if not arguments.spacing and is_size(preparation.spacing or ""):
-        _log.info("the spacing is taken to be %s, as in training", preparation.spacing)
+    if preparation.overruled and not arguments.spacing and is_size(preparation.spacing or ""):
+        _log.info("as in training, the spacing is %s, whatever files state", preparation.spacing)
     missing = ~study.present()
     for m in np.flatnonzero(missing.any(axis=0)):
         _log.warning(

@@ -17,6 +17,7 @@ from imtl_jax.data.studies import checks
 from imtl_jax.data.studies.dataset import check_pixels, own_grids
 from imtl_jax.data.studies.faults import Faults, NoLabels, some
 from imtl_jax.data.studies.own_grids import OwnGrids
+from imtl_jax.data.studies.slides import previews
 from imtl_jax.data.studies.study import Study, read_study
 from imtl_jax.engine.grid import choose_grid, describe_spacing
 from imtl_jax.evaluation.folds import make_folds
@@ -73,9 +74,13 @@ def _read(arguments: argparse.Namespace, faults: Faults) -> Study:
 
 
 def _readable_images(study: Study, arguments: argparse.Namespace, faults: Faults) -> OwnGrids:
-    images = own_grids(study)
+    """Slides are shrunk. Their `shapes` and `spacings` stay their own."""
+    small = previews(study)
+    images = own_grids(small)
     with _noting(faults):
-        images = own_grids(study, inputs.read_mask(arguments.mask, study, arguments.axes))
+        masked = own_grids(study, inputs.read_mask(arguments.mask, study, arguments.axes))
+        images = masked if small is study else images
+    images = dataclasses.replace(images, shapes=study.shapes, spacings=study.spacings)
     images = images.take(study.readable())
     for n, row in enumerate(images.rows):
         with _noting(faults, row):

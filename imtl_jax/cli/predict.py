@@ -62,7 +62,7 @@ def _name_bags(study: Study, preparation: Preparation) -> np.ndarray:  # (N,)
         return study.groups
     if not preparation.grouped:
         return np.array(study.paths)
-    if study.table.rows or not study.table.files:
+    if study.table.rows or study.files is None:
         raise ValueError(
             f"the model gives one answer a group, but there is no column "
             f"{preparation.group or 'group'!r}; name the groups' column with --group"

@@ -25,6 +25,7 @@ class Preparation(NamedTuple):
     resize: str | None = None
     masks: str | None = None  # As the flag; "use" only if the subjects did have masks.
     spacing: str | None = None  # As the flag.
+    overruled: bool = False  # Whether the files stated a spacing too.
     grouped: bool = False  # Whether the user gave groups, as files and copies are not.
     group: str | None = None  # Their column.
     per_group: bool = False

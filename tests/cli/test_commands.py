@@ -92,6 +92,7 @@ def test_channels_match_by_name_and_sizes_on_request(study, tmp_path, imtl_comma
     files = [study / "images" / "1.tif", swapped, framed]
     out, _ = imtl_command("predict", *files, "--model", study / "model", "--size", "8x10")
     assert chances(out) == pytest.approx([chances(out)[0]] * 3, rel=1e-5)
+    assert "framed.tif (12x12)" in imtl_command("predict", framed, "--model", study / "model")[1]
 
 
 @pytest.mark.parametrize(
@@ -112,7 +113,7 @@ def test_channels_match_by_name_and_sizes_on_request(study, tmp_path, imtl_comma
         ("evaluate images", 1, "gives no labels"),
         ("evaluate images/0.tif", 1, "gives no labels"),
         ("predict images --model labels.csv", 1, "labels.csv"),
-        ("predict odd/large.tif --model model", 1, "large.tif is 9x12, but the model takes 8x10"),
+        ("predict odd/large.tif --model model --size 9", 1, "must be the model's, 8x10"),
         ("predict odd/other.tif --model model", 1, "DAPI, RFP, where DAPI, GFP are expected"),
         ("predict odd/grey.tif --model model", 1, "grey.tif has 1 channel"),
         ("predict odd/grey.tif --model model", 1, "give a table with a column for each"),

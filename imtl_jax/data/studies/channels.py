@@ -1,10 +1,10 @@
 """Which of a file's channels are the study's modalities."""
 
 from collections.abc import Sequence
-
-import numpy as np
+from typing import Any
 
 from imtl_jax.data.formats.images import File, Image
+from imtl_jax.data.formats.regions import Regions
 from imtl_jax.data.formats.stored import COLOURS
 
 
@@ -17,8 +17,10 @@ def is_grey(image: Image) -> bool:
     return all(a[0].tobytes() == a[1].tobytes() == a[2].tobytes() for a in (middle, pixels))
 
 
-def take_channels(pixels: np.ndarray, order: list[int]) -> np.ndarray:
-    """`pixels[order]`, with no copy if that changes nothing."""
+def take_channels(pixels: Any, order: list[int]) -> Any:
+    """`pixels[order]`, with no copy if that changes nothing. `Regions` stay unread."""
+    if isinstance(pixels, Regions):
+        return pixels.take(order)
     return pixels if order == list(range(len(pixels))) else pixels[order]
 
 

@@ -7,6 +7,7 @@ from imtl_jax.data.studies.copies import Copies, find_copies
 from imtl_jax.data.studies.faults import Faults
 from imtl_jax.data.studies.labels import folded
 from imtl_jax.data.studies.own_grids import OwnGrids
+from imtl_jax.data.studies.slides import previews
 from imtl_jax.data.studies.study import Study
 from imtl_jax.data.studies.subject import files_of
 
@@ -14,9 +15,10 @@ from imtl_jax.data.studies.subject import files_of
 def copies_in(study: Study) -> Copies:
     """Subjects with the same pixels, and those that share even one file."""
     ids, readable = np.arange(len(study.paths)), study.readable()
-    ids[readable] = readable[find_copies(study.images[int(n)] for n in readable).ids]
+    images = previews(study).images
+    ids[readable] = readable[find_copies(images[int(n)][:] for n in readable).ids]
     firsts: dict[object, int] = {}
-    for n in readable if study.table.files else ():
+    for n in readable if study.files else ():
         for file, series in map(split_series, filter(None, files_of(study.table.files[n]))):
             pair = ids[[n, firsts.setdefault((file.resolve(), series), n)]]
             if pair[0] != pair[1]:

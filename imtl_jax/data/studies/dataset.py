@@ -1,5 +1,6 @@
 """From a study to what an estimator takes: its images, and which pixels count."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,13 +8,13 @@ import numpy as np
 
 from imtl_jax.data.formats.stored import describe_shape
 from imtl_jax.data.studies.channels import take_channels
-from imtl_jax.data.studies.files import StudyFiles
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.data.studies.stack import Subset, Windows, common_size
 from imtl_jax.data.studies.study import Study
 from imtl_jax.data.studies.tiles import along_each_axis, tile_corners
 
 _BATCH_VALUES = 2**23
+_log = logging.getLogger(__name__)
 
 
 class Dataset(NamedTuple):
@@ -119,6 +120,7 @@ def make_dataset(
     if tile is not None:
         size = along_each_axis(tile, modes, "the tile")
         each = [tile_corners(n, s, size) for n, s in zip(study.paths, study.shapes, strict=True)]
+        each = _without_glass(study, each, size)
         sources = np.repeat(np.arange(len(each)), list(map(len, each)))
         dataset = cut_windows(study, sources, np.concatenate(each), size, mask)
         if study.groups is None:
@@ -135,6 +137,20 @@ def make_dataset(
     return dataset if seen.all() else dataset.subset(np.flatnonzero(seen))
 
 
+def _without_glass(
+    study: Study, corners: list[np.ndarray], size: Sequence[int]
+) -> list[np.ndarray]:
+    """Of each image's tiles' `corners` (n, D), those that are not blank parts of a slide."""
+    kept = list(corners)
+    for n, subject in enumerate(study.files.subjects if study.files else ()):
+        if subject.lazy:
+            kept[n] = corners[n][~study.images[n].is_glass(corners[n], size)]
+    total, left = (sum(map(len, each)) for each in (corners, kept))
+    if left < total:
+        _log.info("skipped %s of %s tiles as blank glass", f"{total - left:,}", f"{total:,}")
+    return kept
+
+
 def cut_windows(
     study: Study,
     sources: np.ndarray,  # (N,)
@@ -144,7 +160,7 @@ def cut_windows(
 ) -> Dataset:
     """The study's windows of one size at the given corners."""
     images: Any = Windows(study.images, sources, corners, size, study.channels)
-    whole_set = not isinstance(study.images, StudyFiles) and images.shape == study.images.shape
+    whole_set = images.shape == getattr(study.images, "shape", None)
     if whole_set and study.channels == sorted(study.channels):
         images = Subset(study.images, slice(None))  # It is faster read in runs of subjects.
     observed: Any
@@ -207,7 +223,7 @@ class _Channels:
         self._images, self._channels, self.dtype = images, channels, np.dtype(images.dtype)
 
     def __getitem__(self, n: int) -> np.ndarray:
-        return take_channels(np.asarray(self._images[n]), self._channels)
+        return take_channels(self._images[n], self._channels)[:]
 
 
 class _Masks:

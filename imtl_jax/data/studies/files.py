@@ -3,18 +3,27 @@
 import collections
 import os
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from imtl_jax.data.formats.images import File, Image, read_named_image
+from imtl_jax.data.formats.images import read_named_image
+from imtl_jax.data.formats.regions import open_regions
 from imtl_jax.data.formats.stored import COLOURS, describe_shape
 from imtl_jax.data.studies.channels import match_modalities, take_channels
 from imtl_jax.data.studies.faults import some
-from imtl_jax.data.studies.subject import Subject, SubjectFiles, files_of, read_subject_files
+from imtl_jax.data.studies.subject import (
+    Subject,
+    SubjectFiles,
+    files_of,
+    open_subject,
+    read_subject_files,
+)
 
 DEFAULT_CACHE_BYTES = 2**28
 _ERRORS_SHOWN = 3
+_MOST_OPEN = 32  # Slides, each of which may hold a file open.
 _RANGES_APART = 3  # A ratio of peaks that sample types explain better than specimens do.
 
 
@@ -31,7 +40,7 @@ class StudyFiles:
         faults: If `tolerant`, the subjects that cannot be used. Their other entries mean nothing.
     """
 
-    _align, _greys_as = False, None  # For a pickle from release 1.
+    _align, _lazy, _greys_as = False, False, None  # For a pickle from release 1.
 
     def __init__(
         self,
@@ -43,6 +52,7 @@ class StudyFiles:
         expected: Sequence[str] | int | None = None,
         keep_colour: bool = False,
         align: bool = True,
+        lazy: bool = False,
         tolerant: bool = False,
         cache_bytes: int = DEFAULT_CACHE_BYTES,
         progress: bool = False,
@@ -58,6 +68,7 @@ class StudyFiles:
             expected: A model's modalities, or their count. They settle how grey is read.
             keep_colour: Whether grey is three modalities if every file saves it as colour.
             align: Whether a subject's files are resampled even if they have one size.
+            lazy: Whether a slide stays on disk, and is given as `Regions`.
             tolerant: Whether to go on past bad files.
             cache_bytes: How much may stay in memory.
             progress: Whether to show a progress bar.
@@ -65,7 +76,7 @@ class StudyFiles:
         if not len(files):
             raise ValueError("there are no image files")
         self._files, self._axes, self._variable, self._align = list(files), axes, variable, align
-        self._renaming, self._tolerant = modalities is not None, tolerant
+        self._renaming, self._lazy, self._tolerant = modalities is not None, lazy, tolerant
         self.names = [_first_file(entry, n) for n, entry in enumerate(self._files)]
         self.faults: dict[int, OSError | ValueError] = {}
         self._kept: dict[int, np.ndarray] = {}
@@ -95,7 +106,7 @@ class StudyFiles:
     def __getitem__(self, n: int) -> np.ndarray:  # (M, p_1, ..., p_D)
         if n in self._kept:
             return self._kept[n]
-        subject, pixels = read_subject_files(self._files[n], self._read_file, self._align)
+        subject, pixels = self._read(self._files[n])
         pixels = take_channels(pixels, self._order(n, subject))
         if pixels.shape != (self.present.shape[1], *self.shapes[n]):
             raise ValueError(f"{self.names[n]} has changed since it was first read")
@@ -124,19 +135,25 @@ class StudyFiles:
                 )
         yield from _mixed_ranges(good)
 
-    def _read_file(self, file: File) -> Image:
-        return read_named_image(file, axes=self._axes, variable=self._variable)
+    def _read(self, entry: SubjectFiles) -> tuple[Subject, Any]:
+        options: dict[str, Any] = {"axes": self._axes, "variable": self._variable}
+        if self._lazy and isinstance(entry, str | os.PathLike):
+            return open_subject(open_regions(entry, **options))
+        return read_subject_files(entry, lambda f: read_named_image(f, **options), self._align)
 
     def _read_all(self, cache_bytes: int, progress: bool) -> Iterator[tuple[int, Subject]]:
         for n, entry in enumerate(tqdm(self._files, "reading", leave=False, disable=not progress)):
             try:
-                subject, pixels = read_subject_files(entry, self._read_file, self._align)
+                subject, pixels = self._read(entry)
             except (OSError, ValueError) as error:
                 self.faults[n] = error
                 if len(self.faults) == _ERRORS_SHOWN and not self._tolerant:
                     return
                 continue
-            if pixels.nbytes <= cache_bytes:
+            if subject.lazy:
+                if len(self._kept) < _MOST_OPEN:
+                    self._kept[n] = pixels
+            elif pixels.nbytes <= cache_bytes:
                 self._kept[n] = pixels
                 cache_bytes -= pixels.nbytes
             yield n, subject

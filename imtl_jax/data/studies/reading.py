@@ -24,6 +24,7 @@ class Reading:
     batch: str | None = None
     per_group: bool = False
     labelled: bool = True
+    lazy: bool = False  # Whether a slide stays on disk, and is given as `Regions`.
     cache_bytes: int = DEFAULT_CACHE_BYTES
     progress: bool = False
 
@@ -31,6 +32,7 @@ class Reading:
     expected_modalities: Sequence[str] | None = None  # To match by name.
     expected_count: int | None = None
     spaced: bool | None = None  # Whether it has a spacing.
+    overrule: bool = True  # Whether `spacing` also goes for files that state their own.
     align: bool = True  # Whether a subject's files are resampled even if they have one size.
     categories: Mapping[str, Sequence[str] | None] | None = None  # None for a number.
     remembered: Sequence[str] = ()  # Those of `group` and `spacing` that new data need not have.

@@ -77,7 +77,12 @@ def _open(path: Path) -> Mapping[str, Any]:
     else:
         import h5py
 
+        from imtl_jax.data.formats.hdf5 import check_sources
+
         store = h5py.File(path, "r")  # It closes when its last array is dropped.
+        for key in _KEYS:
+            if isinstance(store.get(key), h5py.Dataset):
+                check_sources(store[key])
     return {key: store[key] for key in _KEYS if key in store}
 
 

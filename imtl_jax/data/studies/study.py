@@ -47,6 +47,7 @@ class Study(NamedTuple):
     covariates: dict[str, np.ndarray] | None = None  # (N,) each
     batch: np.ndarray | None = None  # (N,)
     doubts: Sequence[str] = ()  # What could be read, but may not be what the user meant.
+    files: StudyFiles | None = None  # None for a set.
 
     def where(self, n: int) -> str:
         """What a message calls a subject."""
@@ -54,13 +55,14 @@ class Study(NamedTuple):
 
     def readable(self) -> np.ndarray:
         """The indices of the subjects whose images could be read."""
-        faults = self.images.faults if isinstance(self.images, StudyFiles) else ()
-        return np.setdiff1d(np.arange(len(self.paths)), list(faults))
+        return np.setdiff1d(
+            np.arange(len(self.paths)), list(self.files.faults if self.files else ())
+        )
 
     def present(self) -> np.ndarray:  # (N, M)
         """False where a modality is missing."""
-        if isinstance(self.images, StudyFiles):
-            return self.images.present[:, self.channels]
+        if self.files is not None:
+            return self.files.present[:, self.channels]
         if len(self.observed.shape) == 2:
             return np.asarray(self.observed[...], bool)[:, self.channels]
         return np.ones((len(self.paths), len(self.channels)), bool)
@@ -90,8 +92,10 @@ def read_study(data: Sequence[Path], reading: Reading, faults: Faults | None = N
 
 def read_subject(files: Sequence[Path], reading: Reading) -> Study:
     """A study of one subject, from one file or from one file a modality."""
+    if reading.spacing and "spacing" not in reading.remembered and not is_size(reading.spacing):
+        raise ValueError(f"--spacing {reading.spacing} is not a size such as 0.5um")
     table = Table([str(files[0])], [files if files[1:] else files[0]])
-    return study_of(table, dataclasses.replace(reading, covariates=()), source=files[0])
+    return study_of(table, reading, source=files[0])
 
 
 def study_of(
@@ -108,6 +112,7 @@ def study_of(
         modalities=table.modalities or reading.modalities,
         expected=reading.expected_modalities or reading.expected_count,
         align=reading.align,
+        lazy=reading.lazy,
         tolerant=faults.tolerant,
         cache_bytes=reading.cache_bytes,
         progress=reading.progress,
@@ -118,6 +123,7 @@ def study_of(
     observed = observed_in(files, table.masks, reading.axes, faults)
     spacings, doubt = spacings_of(files, reading.spaced)
     if stated is not None:
+        stated[[bool(each.spacing) and not reading.overrule for each in files.subjects]] = np.nan
         spacings, doubt = with_stated(spacings, stated, "--spacing"), None
     count = files.present.shape[1]
     study = Study(
@@ -130,6 +136,7 @@ def study_of(
         spacings,
         table,
         doubts=[*files.doubts(), *getattr(observed, "doubts", ()), *filter(None, [doubt])],
+        files=files,
         **cells,
     )
     return _as_expected(study, source if table.modalities else table.paths[0], reading)

@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from imtl_jax.data.formats.images import File, Image
+from imtl_jax.data.formats.regions import Regions
 from imtl_jax.data.studies.aligning import Mapping, map_grids
 from imtl_jax.data.studies.channels import is_grey
 
 SubjectFiles = File | Sequence[File | None]  # One file, or one a modality with None for missing.
+
+_GLANCE = 128  # pixels
 
 
 class Subject(NamedTuple):
@@ -27,6 +30,7 @@ class Subject(NamedTuple):
     affine: np.ndarray | None
     mappings: dict[int, Mapping]  # For the modalities that were resampled.
     doubt: str | None
+    lazy: bool = False  # Whether its pixels stay on disk, as `Regions`.
 
 
 def files_of(entry: SubjectFiles) -> list[File | None]:
@@ -73,6 +77,32 @@ def read_subject_files(
         next(filter(None, doubts), None),
     )
     return subject, pixels
+
+
+def open_subject(regions: Regions) -> tuple[Subject, Any]:
+    """As `read_subject_files`, for one file whose pixels may stay on disk."""
+    facts = regions.modalities, regions.spacing, regions.affine, regions.nominal
+    if not regions.lazy:
+        return read_subject_files(regions.name, lambda _: Image(regions[:], *facts), False)
+    grey = len(regions) == 1
+    if len(regions) == 3:  # A glance at the centre settles most, but it may be blank.
+        centre = regions[:, *(slice(n // 2, n // 2 + _GLANCE) for n in regions.size)]
+        grey = is_grey(Image(centre, *facts)) and is_grey(Image(regions.overview(_GLANCE), *facts))
+    subject = Subject(
+        regions.shape,
+        regions.dtype,
+        regions.modalities,
+        grey,
+        (regions.dtype,),
+        (np.nan,),
+        regions.spacing,
+        regions.nominal,
+        regions.affine,
+        mappings={},
+        doubt=None,
+        lazy=True,
+    )
+    return subject, regions
 
 
 def _only_channel(file: File, pixels: np.ndarray) -> np.ndarray:  # (p_1, ..., p_D)

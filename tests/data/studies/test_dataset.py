@@ -37,9 +37,9 @@ def test_class_folders_skip_litter(tmp_path, caplog):
     assert_array_equal(dataset.images, IMAGES)
     assert dataset.labels.tolist() == ["a", "a", "b", "b"]
     assert (dataset.groups, dataset.observed, caplog.text) == (None, None, "")
-    (tmp_path / "b" / "d.czi").touch()
+    (tmp_path / "b" / "d.vsi").touch()
     load(tmp_path)
-    assert "d.czi" in caplog.text
+    assert "d.vsi" in caplog.text
 
 
 def test_a_lone_path_column_names_its_modality(tmp_path):
