@@ -13,6 +13,7 @@ import pydicom
 from pydicom import Dataset, uid
 
 from imtl_jax.data.formats import dicom_frames, dicom_pixels
+from imtl_jax.data.formats.dicom_frames import field
 from imtl_jax.data.formats.geometry import millimetres, turned_if_volume
 from imtl_jax.data.formats.readers import is_dicom, visible_files
 from imtl_jax.data.formats.stored import (
@@ -61,7 +62,7 @@ def read(path: Path, series: int | None) -> Stored:
     for file in filter(is_dicom, visible_files(path)) if in_folder else [path]:
         with _discreetly(file.name if in_folder else None):
             if (dataset := _open(file)) is not None:
-                found[str(dataset.get("SeriesInstanceUID")) if in_folder else ""].append(dataset)
+                found[str(field(dataset, "SeriesInstanceUID")) if in_folder else ""].append(dataset)
     datasets = list(found.values())[choose_series(len(found), series, "DICOM series")]
     with _discreetly():
         scans = [d for d in datasets if not datasets[1:] or "LOCALIZER" not in _image_type(d)]
@@ -92,7 +93,7 @@ def _open(file: Path) -> Dataset | None:
     """None for what is no image, such as a report or a treatment plan."""
     dataset = pydicom.dcmread(file, defer_size=_DEFERRED_BYTES, force=True)
     if not any(f"{kind}PixelData" in dataset for kind in ("", "Float", "DoubleFloat")):
-        kind = dataset.get("SOPClassUID")
+        kind = field(dataset, "SOPClassUID")
         intact = kind and kind == dataset.file_meta.get("MediaStorageSOPClassUID", kind)
         if not intact or "Rows" in dataset or "Image" in kind.name:
             raise damaged("it has no pixel data")
@@ -107,7 +108,7 @@ def _open(file: Path) -> Dataset | None:
 
 
 def _image_type(dataset: Dataset) -> list[str]:
-    return dataset.get("ImageType") or []
+    return field(dataset, "ImageType") or []
 
 
 def _assemble(datasets: list[Dataset], in_folder: bool) -> Stored:

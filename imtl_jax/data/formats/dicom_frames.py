@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydicom import Dataset
+from pydicom import Dataset, datadict
 
 from imtl_jax.data.formats.geometry import LPS_TO_RAS
 from imtl_jax.data.formats.stored import Refusal, check_header
@@ -39,17 +39,23 @@ class Stack(NamedTuple):
     affine: np.ndarray | None  # (4, 4) from (x, y, z) indices to RAS mm
 
 
+def field(dataset: Dataset, keyword: str) -> Any:
+    """`dataset.get`, which is slow to find that a field is absent, as most are."""
+    tag = datadict.keyword_dict[keyword]
+    return dataset[tag].value if tag in dataset.keys() else None  # noqa: SIM118
+
+
 def frames_of(dataset: Dataset) -> list[Frame]:
-    count = int(dataset.get("NumberOfFrames") or 1)
+    count = int(field(dataset, "NumberOfFrames") or 1)
     check_header((count, dataset.Rows, dataset.Columns), np.uint8)
-    shared = tuple(dataset.get("SharedFunctionalGroupsSequence") or ())
-    if own := dataset.get("PerFrameFunctionalGroupsSequence"):
+    shared = tuple(field(dataset, "SharedFunctionalGroupsSequence") or ())
+    if own := field(dataset, "PerFrameFunctionalGroupsSequence"):
         common = _frame(dataset, shared)
         return [_own_frame(common, (own[n], *shared)) for n in range(count)]
     frame = _frame(dataset, shared)
     if count == 1:
         return [frame]
-    offsets = _numbers(dataset.get("GridFrameOffsetVector"), count)  # A grid of doses.
+    offsets = _numbers(field(dataset, "GridFrameOffsetVector"), count)  # A grid of doses.
     if offsets is None or frame.position is None or frame.orientation is None:
         return [frame._replace(position=None)] * count
     normal = np.cross(frame.orientation[:3], frame.orientation[3:])
@@ -65,9 +71,9 @@ def _frame(dataset: Dataset, groups: tuple[Dataset, ...]) -> Frame:
         _numbers(_value(dataset, groups, "PlanePosition", "ImagePositionPatient"), 3),
         _numbers(_value(dataset, groups, "PlaneOrientation", "ImageOrientationPatient"), 6),
         _numbers(_value(dataset, groups, "PixelMeasures", "PixelSpacing"), 2)
-        or _numbers(dataset.get("ImagerPixelSpacing"), 2)
+        or _numbers(field(dataset, "ImagerPixelSpacing"), 2)
         or _ultrasound_spacing(dataset),
-        float(slope or dataset.get("DoseGridScaling") or 1),
+        float(slope or field(dataset, "DoseGridScaling") or 1),
         float(_value(dataset, groups, "PixelValueTransformation", "RescaleIntercept") or 0),
     )
 
@@ -75,7 +81,7 @@ def _frame(dataset: Dataset, groups: tuple[Dataset, ...]) -> Frame:
 def _own_frame(common: Frame, groups: tuple[Dataset, ...]) -> Frame:
     """Most often only the position is a frame's own, and the rest need not be looked up again."""
     own = ("PlaneOrientation", "PixelMeasures", "PixelValueTransformation")
-    if any(f"{name}Sequence" in groups[0] for name in own):
+    if any(field(groups[0], f"{name}Sequence") for name in own):
         return _frame(common.dataset, groups)
     position = _value(common.dataset, groups, "PlanePosition", "ImagePositionPatient")
     return common._replace(groups=groups, position=_numbers(position, 3))
@@ -83,10 +89,10 @@ def _own_frame(common: Frame, groups: tuple[Dataset, ...]) -> Frame:
 
 def _value(dataset: Dataset, groups: Sequence[Dataset], sequence: str, keyword: str) -> Any:
     for group in groups:
-        for item in group.get(f"{sequence}Sequence") or ():
-            if keyword in item:
-                return item.get(keyword)
-    return dataset.get(keyword)
+        for item in field(group, f"{sequence}Sequence") or ():
+            if (value := field(item, keyword)) is not None:
+                return value
+    return field(dataset, keyword)
 
 
 def _numbers(value: Any, count: int) -> tuple[float, ...] | None:
@@ -102,7 +108,7 @@ def _ultrasound_spacing(dataset: Dataset) -> tuple[float, ...] | None:
     """That of the regions which show tissue, if they agree."""
     spacings = {
         (10 * abs(region.PhysicalDeltaY), 10 * abs(region.PhysicalDeltaX))
-        for region in dataset.get("SequenceOfUltrasoundRegions") or ()
+        for region in field(dataset, "SequenceOfUltrasoundRegions") or ()
         if all(region.get(f"PhysicalUnits{axis}Direction") == _CENTIMETRES for axis in "XY")
     }
     return spacings.pop() if len(spacings) == 1 else None
@@ -164,7 +170,7 @@ def _sort_repeats(frames: Sequence[Frame], order: np.ndarray) -> tuple[np.ndarra
     keys = [
         (
             _value(frame.dataset, frame.groups, "FrameContent", "TemporalPositionIndex") or 0,
-            *((_numbers([frame.dataset.get(keyword)], 1) or (0,))[0] for keyword in _REPEATS),
+            *((_numbers([field(frame.dataset, keyword)], 1) or (0,))[0] for keyword in _REPEATS),
         )
         for frame in frames
     ]

@@ -6,7 +6,7 @@ import imagecodecs
 import numpy as np
 from pydicom import Dataset, encaps, pixels, uid
 
-from imtl_jax.data.formats.dicom_frames import Frame
+from imtl_jax.data.formats.dicom_frames import Frame, field
 from imtl_jax.data.formats.stored import damaged, no_decoder
 
 # Usual in hospitals, but pydicom's own decoders for them are further installs, some under the GPL.
@@ -43,7 +43,7 @@ def value_type(datasets: Sequence[Dataset], frames: Sequence[Frame]) -> np.dtype
 def _decoded_type(dataset: Dataset) -> str:
     if dataset.PhotometricInterpretation == _PALETTE:
         return f"u{dataset.RedPaletteColorLookupTableDescriptor[2] // 8}"
-    if dataset.get("ModalityLUTSequence"):
+    if field(dataset, "ModalityLUTSequence"):
         return "u2"
     kind = "ui"[dataset.PixelRepresentation] if "PixelData" in dataset else "f"
     return f"{kind}{max(dataset.BitsAllocated // 8, 1)}"
@@ -56,7 +56,7 @@ def decode(dataset: Dataset, count: int) -> np.ndarray:  # (count, Y, X, C)
         values = pixels.apply_color_lut(values, dataset)[..., :3]
     elif shown == "MONOCHROME1" and values.dtype.kind in "ui":
         values = ~values if values.dtype.kind == "i" else 2**dataset.BitsStored - 1 - values
-    if dataset.get("ModalityLUTSequence"):
+    if field(dataset, "ModalityLUTSequence"):
         values = pixels.apply_modality_lut(values, dataset)
     return values.reshape(count, *frame_shape(dataset))
 

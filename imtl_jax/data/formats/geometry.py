@@ -1,5 +1,6 @@
 """How large pixels are and where they lie, in millimetres."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -67,16 +68,29 @@ def placed(stored: Stored, affine: np.ndarray) -> Stored:
 
 def turned_to_ras(stored: Stored, affine: np.ndarray) -> Stored:
     """`placed`, after flipping and swapping X, Y and Z to the nearest RAS+ orientation."""
-    from nibabel import orientations
+    with np.errstate(all="ignore"):
+        directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    axes, turned = [stored.axes.index(letter) for letter in "XYZ"], affine.copy()
+    order, steps = list(range(len(stored.axes))), [slice(None)] * len(stored.axes)
+    for old, (new, sign) in enumerate(_nearest_axes(tuple(directions.flat))):
+        order[axes[new]], steps[axes[new]] = axes[old], slice(None, None, sign)
+        turned[:, new] = sign * affine[:, old]
+        if sign < 0:
+            turned[:, 3] += (stored.pixels.shape[axes[old]] - 1) * affine[:, old]
+    turned[~np.isfinite(turned)] = 0  # An origin that is not known.
+    return placed(stored._replace(pixels=stored.pixels.transpose(order)[*steps]), turned)
 
-    turn = orientations.io_orientation(affine) if np.isfinite(affine[:3, :3]).all() else None
-    if turn is None or np.isnan(turn).any():
-        raise Refusal("its affine is singular or not finite, so its orientation is unknown")
-    axes = [stored.axes.index(letter) for letter in "XYZ"]
-    pixels = np.moveaxis(stored.pixels, axes, range(3))
-    affine = np.nan_to_num(affine) @ orientations.inv_ornt_aff(turn, pixels.shape[:3])
-    pixels = np.moveaxis(orientations.apply_orientation(pixels, turn), range(3), axes)
-    return placed(stored._replace(pixels=pixels), affine)
+
+@functools.lru_cache(maxsize=64)  # The scans of a study mostly share their directions.
+def _nearest_axes(directions: tuple[float, ...]) -> list[list[int]]:
+    """For each stored axis, the nearest of R, A and S, and whether it runs that way (1) or back."""
+    from nibabel import affines, orientations
+
+    if np.isfinite(directions).all():
+        turn = orientations.io_orientation(affines.from_matvec(np.reshape(directions, (3, 3))))
+        if not np.isnan(turn).any():
+            return turn.astype(int).tolist()
+    raise Refusal("its affine is singular or not finite, so its orientation is unknown")
 
 
 def turned_if_volume(stored: Stored, affine: np.ndarray) -> Stored:

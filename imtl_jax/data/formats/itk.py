@@ -1,5 +1,6 @@
 """NRRD and MetaImage, through SimpleITK."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from imtl_jax.data.formats.geometry import LPS_TO_RAS, millimetres, turned_if_vo
 from imtl_jax.data.formats.stored import Refusal, Stored, check_header, damaged, no_decoder
 
 _HEADER_BYTES = 2**16
+_HEADER_END = re.compile(rb"\n(\r?\n|ElementDataFile.*\n)")
 _NRRD_UNIT = re.compile(r'^(?:space )?units:.*?"([^"]+)"', re.MULTILINE)
 _DATA_FILE = re.compile(
     r"^(?:data ?file:|ElementDataFile *=) *+(?!(?i:local|list)\b)([^%\n]+)$", re.M
@@ -19,14 +21,16 @@ _DEFLATED = re.compile(r"^(encoding: *gz|CompressedData *= *[Tt1])", re.MULTILIN
 
 def read(path: Path, variable: str | None) -> Stored:
     with path.open("rb") as file:
-        header = file.read(_HEADER_BYTES).partition(b"\n\n")[0].decode("latin-1")
+        start = file.read(_HEADER_BYTES)
+    end = _HEADER_END.search(start)
+    header = start[: end and end.end()].decode("latin-1")
     _check_data(path, header)
     reader = sitk.ImageFileReader()
     reader.SetImageIO("NrrdImageIO" if header.startswith("NRRD") else "MetaImageIO")
     reader.SetFileName(str(path))
     try:
         reader.ReadImageInformation()
-        dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+        dtype = _dtype(reader.GetPixelID())
         check_header((*reader.GetSize(), reader.GetNumberOfComponents()), dtype)
         image = reader.Execute()
     except RuntimeError:  # ITK's own words may quote the header.
@@ -38,6 +42,11 @@ def read(path: Path, variable: str | None) -> Stored:
     scale = millimetres({"X": 1}, unit[1]).get("X", 1) if unit else 1
     stored = turned_if_volume(Stored(pixels, axes), _affine(image, scale))
     return stored._replace(pixels=np.array(stored.pixels, order="C"))  # The view dies with `image`.
+
+
+@functools.cache
+def _dtype(pixel_type: int) -> np.dtype:
+    return sitk.GetArrayFromImage(sitk.Image([1, 1], pixel_type)).dtype
 
 
 def _check_data(path: Path, header: str) -> None:
