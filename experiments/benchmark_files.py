@@ -108,7 +108,7 @@ def slide_table(folder: Path, side: int, tile: int, tissue: float) -> Iterator[s
     count = -(-side // _SLIDE_TILE)
     covered = max(1, round(count * tissue**0.5))
     tiles = (stained if max(place) < covered else glass for place in np.ndindex(count, count))
-    layout = {"shape": (side, side, 3), "dtype": np.uint8, "tile": (_SLIDE_TILE, _SLIDE_TILE)}
+    layout: dict = {"shape": (side, side, 3), "dtype": np.uint8, "tile": (_SLIDE_TILE, _SLIDE_TILE)}
     tifffile.imwrite(slide, tiles, compression="jpeg", **layout)
     seconds, peak = _command("scan", slide, "--model", model, "--output", folder / "heatmap.tif")
     yield (

@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
     for message in {each.category: each.message for each in caught}.values():  # Not for each batch.
         _log.warning("%s", message)
 
-    counted = None if mask is None else mask.any(axis=0)
+    counted = None if mask is None else mask.max(axis=0)
     heat = heat_maps.HeatMap(values, corners, size, scan.image.size, scan.image.own_size, counted)
     _write(arguments.output, heat, names, study, scan.image.lazy)
     overview = scan.image.resized(heat.size).overview(_LARGE_SIDE)

@@ -51,6 +51,8 @@ def is_series(folder: Path) -> bool:
             series = str(header.get("SeriesInstanceUID"))
             places[series].add(str([header.get(keyword) for keyword in _PLACE]))
             files[series] += 1
+            if "PerFrameFunctionalGroupsSequence" in header and len(visible_files(folder)) == 1:
+                return True  # The whole series is in its one file.
         if files.total() == _SAMPLED_FILES:
             break
     return 2 * sum(n for series, n in files.items() if len(places[series]) > 1) > files.total()
@@ -74,7 +76,7 @@ def _discreetly(name: str | None = None) -> Iterator[None]:
     """pydicom quotes a header's values in its errors, its warnings and its log."""
     log, where = logging.getLogger("pydicom"), f"in {name}, " if name else ""
     with _hushing, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom|imtl_jax")
+        warnings.simplefilter("ignore")
         propagate, log.propagate = log.propagate, False
         try:
             yield

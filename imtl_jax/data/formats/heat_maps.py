@@ -106,12 +106,16 @@ def write_pyramid(
     while max(height, width) > _TILE:
         height, width = -(-height // 2), -(-width // 2)
         sizes.append((*others, height, width))
-    metadata = {"axes": "C" + "TZYX"[-len(heat.size) :], "Channel": {"Name": names}}
+    metadata: dict[str, Any] = {"axes": "C" + "TZYX"[-len(heat.size) :], "Channel": {"Name": names}}
     metadata |= {f"PhysicalSize{axis}": size for axis, size in _microns(spacing).items()}
-    options = {"tile": (_TILE, _TILE), "compression": "zlib", "photometric": "minisblack"}
+    options: dict[str, Any] = {
+        "tile": (_TILE, _TILE),
+        "compression": "zlib",
+        "photometric": "minisblack",
+    }
     with tifffile.TiffWriter(file, bigtiff=True, ome=True) as tiff:
         for level, size in enumerate(sizes):
-            role = {"subifds": len(sizes) - 1, "metadata": metadata}
+            role: dict[str, Any] = {"subifds": len(sizes) - 1, "metadata": metadata}
             if level:
                 role = {"subfiletype": 1, "metadata": None}
             tiles = _tiles(heat, len(names), size)
@@ -119,13 +123,17 @@ def write_pyramid(
 
 
 def _tiles(heat: HeatMap, outputs: int, size: Sequence[int]) -> Iterator[bytes]:
-    blank = imagecodecs.deflate_encode(np.full((_TILE, _TILE), np.nan, np.float32))
+    blank = _deflated(np.full((_TILE, _TILE), np.nan, np.float32))
     *others, rows, columns = map(_centres, size, heat.size)
     # Tiles at the far edges repeat the last pixel.
     padded = (np.pad(a, (0, -len(a) % _TILE), "edge").reshape(-1, _TILE) for a in (rows, columns))
     for k, *places in itertools.product(range(outputs), *(a[:, None] for a in others), *padded):
         tile = heat.sample(places, slice(k, k + 1))
-        yield blank if np.isnan(tile).all() else imagecodecs.deflate_encode(tile, level=1)
+        yield blank if np.isnan(tile).all() else _deflated(tile)
+
+
+def _deflated(tile: np.ndarray) -> bytes:
+    return bytes(imagecodecs.deflate_encode(tile.tobytes(), level=1))
 
 
 def _microns(spacing: Sequence[float] | None) -> dict[str, float]:

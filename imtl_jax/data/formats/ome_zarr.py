@@ -40,7 +40,7 @@ def levels(path: Path, series: int | None, most: int | None = None) -> list[Stor
     for part in (pyramid, datasets[0]):
         for step in part.get("coordinateTransformations") or ():
             scale *= step.get("scale", 1)
-    spacing = {}
+    spacing: dict[str, float] = {}
     for letter, axis, length in zip(letters, axes, scale, strict=True):
         spacing |= millimetres({letter: length}, axis.get("unit"))
     channels = metadata.get("omero", {}).get("channels", ())

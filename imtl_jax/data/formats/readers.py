@@ -74,8 +74,8 @@ def is_dicom(file: Path) -> bool:
     """Not the index of a disc, which is DICOM but no image."""
     if file.name.upper() == "DICOMDIR" or not file.is_file():
         return False
-    if file.suffix.lower() in DICOM_SUFFIXES:
-        return True
+    if file.name.lower().endswith(SUFFIXES):
+        return file.suffix.lower() in DICOM_SUFFIXES
     with file.open("rb") as handle:
         start = handle.read(132)
     # A numbered file that ends before its mark is a slice cut short, and must not be skipped.

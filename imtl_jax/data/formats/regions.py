@@ -133,7 +133,7 @@ class Regions:
     def take(self, channels: Sequence[int]) -> "Regions":
         return dataclasses.replace(self, channels=tuple(self.channels[c] for c in channels))
 
-    def resized(self, size: Sequence[int]) -> "Regions":
+    def resized(self, size: Sequence[int] | np.ndarray) -> "Regions":
         return dataclasses.replace(self, size=tuple(map(int, size)))
 
     def at(self, spacing: Sequence[float] | None, own: Sequence[float] | None = None) -> "Regions":
@@ -214,7 +214,7 @@ class Regions:
         return np.clip(_MOST_READ // ratios, 1, sides).astype(int).tolist()
 
     def _rescaled(self, own: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        return own and tuple((own * np.divide(self.own_size, self.size)).tolist())
+        return own and tuple((np.divide(self.own_size, self.size) * own).tolist())
 
     def _blocks(self, box: Sequence[slice]) -> list[tuple[Any, ...]]:
         """For each block that `box` touches: its index, and the overlap in it and in `box`."""

@@ -50,5 +50,7 @@ class Tiles:
                         file.seek(offsets[n])
                         encoded = file.read(lengths[n])
                         tile = self._decode(encoded, n, jpegtables=tables, jpegheader=self._header)
-                        pixels[*index, y_to, x_to] = tile[0][0, y_from, x_from, *(samples or [0])]
+                        pixels[*index, y_to, x_to] = tile[0][
+                            0, y_from, x_from, samples[0] if samples else 0
+                        ]
         return pixels

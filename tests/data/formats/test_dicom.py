@@ -92,6 +92,7 @@ def test_enhanced_frames_are_sorted_and_cine_frames_are_time(tmp_path):
     image = read_named_image(save_dicom(tmp_path / "a.dcm", dicom(VOLUME[order], **groups)))
     assert_array_equal(image.pixels[0], VOLUME + np.arange(5)[:, None, None])
     assert image.spacing == (3, 0.7, 0.5)
+    assert is_image(tmp_path)
     cine = dicom(VOLUME, FrameTime=30, PixelSpacing=[0.7, 0.5], **AXIAL)
     image = read_named_image(save_dicom(tmp_path / "b.dcm", cine))
     assert_array_equal(image.pixels[0], VOLUME)
