@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from imtl_jax.core.constraints import Constraint, descend_by_columns, descend_by_gradient
 from imtl_jax.core.layers import Factors, Layers, basis_energy, mode_overlaps
 from imtl_jax.core.linear import conjugate_gradients, gram_inverse, identity_like
-from imtl_jax.core.numerics import contract, einsum, inverse_norm, power, product, where
+from imtl_jax.core.numerics import contract, einsum, epsilon, inverse_norm, power, product, where
 
 _WEIGHT_SWEEPS, _BASIS_SWEEPS = 5, 2  # over the columns, under a constraint
 
@@ -59,6 +59,7 @@ def individual_block(
     window: Factors | None,  # D arrays (N, p_d); the individual layers are zero outside
     penalty: jax.Array,
     constraint: Constraint,
+    slack: float = 0,  # the share of the gain that may be left behind, beyond rounding
 ) -> Candidate:
     """The argmin over one mode of each subject's individual layer.
 
@@ -88,7 +89,9 @@ def individual_block(
     slope = scale * contract(total, factors, mode) - einsum("nmr,mpr->np", held, basis) - current
     slope = inside(slope)
     if constraint is None:
-        step = conjugate_gradients(normal, slope, 2 * stiffness[0].size + 2)
+        step = conjugate_gradients(
+            normal, slope, 2 * stiffness[0].size + 2, max(slack, epsilon(slope))
+        )
         return Candidate(current + step, curvature * jnp.sum(step * slope, axis=1))
     bound = 1 + einsum("nmr,mr->n", stiffness, jnp.sum(basis * basis, axis=1))
     value = descend_by_gradient(constraint, current, slope, normal, bound)

@@ -14,9 +14,11 @@ from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers, in
 from imtl_jax.core.numerics import epsilon, flat, product, where
 from imtl_jax.core.passes import read_filled
 from imtl_jax.core.starts import start_individual, start_weights
+from imtl_jax.core.state import Model
 from imtl_jax.core.subjects import Observations, prepare, project, suited
 from imtl_jax.core.updates import (
     keep_where,
+    sweep_individual,
     update_individual,
     update_weights,
     weights_normal,
@@ -52,7 +54,7 @@ def solve_subjects(
 ) -> Encoding:
     """`encode_with_status` without its checks."""
     batch = suited(prepare(images, observed), constraint)
-    return _encode(bases, batch, penalty, tol, max_iter, individual, constraint)
+    return _encode(bases, batch, penalty, tol, max_iter, Model(individual, constraint), False)
 
 
 @functools.partial(jax.jit, static_argnames=("individual", "constraint"))
@@ -66,9 +68,12 @@ def encode_subjects(
     individual: bool,
     constraint: Constraint = None,
 ) -> Layers:
-    """The layers as release 1 found them, which its stored models need: padding is filled in."""
+    """The layers as release 1 found them, which its stored models need.
+
+    That is by MBI steps, and with padding filled in like any gap.
+    """
     batch = prepare(images, observed)._replace(window=None)
-    return _encode(bases, batch, penalty, tol, max_iter, individual, constraint).layers
+    return _encode(bases, batch, penalty, tol, max_iter, Model(individual, constraint), True).layers
 
 
 def _encode(
@@ -77,13 +82,13 @@ def _encode(
     penalty: jax.Array,
     tol: jax.Array,
     max_iter: jax.Array,
-    individual: bool,
-    constraint: Constraint,
+    model: Model,
+    by_mbi: bool,
 ) -> Encoding:
     constants = jax.lax.stop_gradient((bases, batch, penalty, tol))
-    found = _solve(*constants, max_iter, individual, constraint)
-    layers = with_implicit_gradient(constraint, found.layers, bases, batch, penalty)
-    own = canonical_individual(layers.individual, constraint if individual else None)
+    found = _solve(*constants, max_iter, model, by_mbi)
+    layers = with_implicit_gradient(model.constraint, found.layers, bases, batch, penalty)
+    own = canonical_individual(layers.individual, model.constraint if model.individual else None)
     return found._replace(layers=layers._replace(individual=own))
 
 
@@ -93,10 +98,11 @@ def _solve(
     penalty: jax.Array,
     tol: jax.Array,
     max_iter: jax.Array,
-    individual: bool,
-    constraint: Constraint,
+    model: Model,
+    by_mbi: bool,
 ) -> Encoding:
-    """Alternates the weights with MBI steps. Only gaps inside a window need more than one pass."""
+    """Alternates individual layers and weights. Only gaps in a window need further passes."""
+    individual, constraint = model.individual, model.constraint
     present, patterns, count = batch.present, basis_images(bases), len(batch.images)
     normal, gaps = weights_normal(bases, present, batch.window), _has_gaps(batch)
     rounding = epsilon(patterns) ** 2 * jnp.sum(flat(batch.images) ** 2, axis=1)
@@ -107,10 +113,12 @@ def _solve(
             read = jax.lax.cond(gaps, lambda: read_filled(batch, old, patterns)[:2], lambda: read)
         projected, total = read
         new, own_gains, broken = old, jnp.zeros_like(rounding), jnp.zeros_like(moving)
-        if individual:
-            new, own_gains, broken = update_individual(
-                old, total, present, penalty, batch.window, constraint
-            )
+        given = (old, total, present, penalty, batch.window, constraint)
+        if individual and by_mbi:
+            new, own_gains, broken = update_individual(*given)
+        elif individual:
+            stride = None if constraint is not None else _stride(done.astype(total.dtype))
+            new, own_gains, broken = sweep_individual(*given, stride)
         target = weights_target(new, projected, present)
         new, gains = update_weights(new, target, normal, constraint)
         gain, enough = gains + own_gains, tol * individual_energy(new.individual) + rounding
@@ -127,6 +135,14 @@ def _solve(
     read = project(batch.images, patterns), batch.total
     start = (found, jnp.ones(count, bool), read, jnp.zeros_like(max_iter))
     return jax.lax.while_loop(lambda c: c[1].any() & (c[3] < max_iter), step, start)[0]
+
+
+def _stride(done: jax.Array) -> jax.Array:
+    """The longer a subject takes, the slower its slowest direction, and the more a long step helps.
+
+    This growth turns k plain sweeps into a few times √k, as momentum does.
+    """
+    return jnp.clip(2 * done / (done + 6), 1, 1.9)
 
 
 def _has_gaps(batch: Observations) -> jax.Array | bool:

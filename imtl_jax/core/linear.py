@@ -66,19 +66,18 @@ def orthogonalise(columns: jax.Array) -> jax.Array:  # (N, R)
 
 
 def conjugate_gradients(
-    matrix: Callable[[jax.Array], jax.Array], targets: jax.Array, limit: int
+    matrix: Callable[[jax.Array], jax.Array], targets: jax.Array, limit: int, share: float
 ) -> jax.Array:
     """Solves `matrix(x) = targets` for each row of `(N, p)` by itself. A row that overflows is NaN.
 
-    A row stops at the root of the rounding unit, where the gain left behind is below the rounding
-    of the gain taken.
+    A row stops once its squared residual has fallen to this `share`.
     """
 
     def inner(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.sum(a * b, axis=1, keepdims=True)
 
     first = inner(targets, targets)
-    enough = epsilon(targets) * first
+    enough = share * first
 
     def step(carry: tuple) -> tuple:
         x, residual, direction, square, count = carry

@@ -28,6 +28,7 @@ from imtl_jax.core.numerics import einsum, epsilon, product, where
 
 START_DAMPING = 0.25
 _DAMPING_RANGE = (1e-3, 1e6)
+_SWEEP_SLACK = 1e-3
 
 
 class Update(NamedTuple):
@@ -88,8 +89,35 @@ def update_individual(
     given = (layers, total, present, window, penalty, constraint)
     candidates = [individual_block(d, *given) for d in range(len(layers.bases))]
     individual, gains = best_block(layers.individual, candidates)
-    size, rest = individual_energy(layers.individual), population_energy(layers).sum(axis=1)
-    return Update(layers._replace(individual=individual), gains, _broken(candidates, size, rest))
+    broken = _broken_subjects(candidates, layers)
+    return Update(layers._replace(individual=individual), gains, broken)
+
+
+def sweep_individual(
+    layers: Layers,
+    total: jax.Array,
+    present: jax.Array | None,
+    penalty: jax.Array,
+    window: Factors | None,
+    constraint: Constraint,
+    stride: jax.Array | None,  # () from 1 to below 2
+) -> Update:
+    """Moves every mode in turn, where MBI solves for all and moves one.
+
+    A `stride` lengthens each step (over-relaxation), which still descends. The gains are those of
+    the plain steps.
+    """
+    candidates = []
+    for mode, old in enumerate(layers.individual):
+        given = (layers, total, present, window, penalty, constraint, _SWEEP_SLACK)
+        candidates.append(individual_block(mode, *given))
+        value, gain = candidates[-1]
+        value = value if stride is None else old + stride * (value - old)
+        factors = list(layers.individual)
+        factors[mode] = where(jnp.isfinite(gain) & (gain > 0), value, old)
+        layers = layers._replace(individual=tuple(factors))
+    gains = sum(where(jnp.isfinite(gain) & (gain > 0), gain, 0) for _, gain in candidates)
+    return Update(layers, jnp.asarray(gains), _broken_subjects(candidates, layers))
 
 
 def update_bases(
@@ -121,6 +149,11 @@ def keep_where(take: jax.Array, new: Layers, old: Layers) -> Layers:
     """The new weights and individual layers for the subjects in `take` `(N,)`, else the old."""
     individual = (where(take, a, b) for a, b in zip(new.individual, old.individual, strict=True))
     return Layers(where(take, new.weights, old.weights), old.bases, tuple(individual))
+
+
+def _broken_subjects(candidates: Sequence[Candidate], layers: Layers) -> jax.Array:
+    size, rest = individual_energy(layers.individual), population_energy(layers).sum(axis=1)
+    return _broken(candidates, size, rest)
 
 
 def _broken(candidates: Sequence[Candidate], size: jax.Array, rest: jax.Array) -> jax.Array:
