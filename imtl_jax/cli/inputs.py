@@ -185,7 +185,7 @@ def describe(dataset: Dataset, preparation: Preparation) -> str:
         what = f"{len(own):,} tiles from {len(np.unique(dataset.sources)):,} images"
     if dataset.bags is not None:
         what += f" in {len(np.unique(dataset.bags)):,} groups, with one answer each"
-    elif dataset.groups is not None:
+    elif dataset.groups is not None and dataset.groups.dtype.kind == "U":  # Not just of copies.
         what += f" in {len(np.unique(dataset.groups)):,} groups"
     count = own.present.shape[1]
     names = f" ({', '.join(dataset.modalities)})" if dataset.modalities else ""

@@ -3,6 +3,8 @@
 import base64
 import collections
 import io
+import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,6 +49,7 @@ def write_sheet(
     small = [_shrink(images, n) for n in shown]
     limits = _limits([planes for planes, _ in small], colour)
     sections = collections.defaultdict(list)
+    shared = re.sub(r"[^/\\]*$", "", os.path.commonprefix(images.names.tolist()))
     for n, (planes, counted) in zip(shown, small, strict=True):
         row, details = images.rows[n], [describe_shape(images.shapes[n])]
         heading = (
@@ -58,7 +61,9 @@ def write_sheet(
             details += [f"{labels[row]:g}"] if response and labels is not None else []
             details += [] if study.groups is None else [study.groups[row]]
         picture = _draw(planes, counted, limits, colour)
-        sections[str(heading)].append(_Card(images.names[n], " · ".join(details), picture))
+        sections[str(heading)].append(
+            _Card(images.names[n].removeprefix(shared), " · ".join(details), picture)
+        )
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,

@@ -134,6 +134,7 @@ def _header_row(sheet: Sheet, known: set[str]) -> int | None:
             return max(reversed(above), key=lambda n: _known_names(sheet.rows[n], known))
     if not above:
         return None
+    known = known - {"response"} | {"id"}  # Here a row of data must not pass for the header.
     filled = {n: [cell for cell in sheet.rows[n] if cell] for n in above}
     best = max(above, key=lambda n: (_known_names(filled[n], known), len(filled[n])))
     words = filled[best] and best != above[-1] and not all(map(is_number, filled[best]))

@@ -35,7 +35,7 @@ def walk(
 
 def could_be_path(cell: str) -> bool:
     """False for a long note, say, about which the system would raise an error."""
-    text = os.fsencode(cell)
+    text = cell.encode(errors="replace")
     return b"\0" not in text and len(text) < 1000 and max(map(len, text.split(b"/"))) < 256
 
 
@@ -77,7 +77,7 @@ class Finder:
         """Its folders must agree too: p01/t1.nii is never p02/t1.nii."""
         *folders, name = _plain(cell).removeprefix("./").split("/")
         elsewhere = re.match(r"/|\w:/|~/|\.\./", cell)  # A path from another machine or place.
-        for key in (name, f"#{without_zeros(name)}"):
+        for key in (name, f"#{without_zeros(name)}", stem(Path(name))):
             found = []
             for path in self._index.get(key, ()):
                 own = [_plain(part) for part in path.relative_to(self.folder).parts[:-1]]
@@ -93,8 +93,8 @@ class Finder:
         index = collections.defaultdict(list)
 
         def add(path: Path) -> bool:
-            name, stem = _plain(path.name), _stem(path)
-            for key in {name, stem, f"#{without_zeros(name)}", f"#{without_zeros(stem)}"}:
+            name, own = _plain(path.name), stem(path)
+            for key in {name, own, f"#{without_zeros(name)}", f"#{without_zeros(own)}"}:
                 index[key].append(path)
             return not is_image_name(name) and os.access(path, os.R_OK | os.X_OK)
 
@@ -112,7 +112,7 @@ def pair_masks(files: Sequence[Path]) -> dict[Path, list[Path]]:
     beside, nearby = collections.defaultdict(list), collections.defaultdict(list)
     masks = []
     for file in files:
-        words = re.findall(r"[^\W\d_]+|\d+", _stem(file))
+        words = re.findall(r"[^\W\d_]+|\d+", stem(file))
         rest = tuple(w for w in words if not _MASK_WORD.fullmatch(w) and w not in _IMAGE_WORDS)
         marked = [bool(_MASK_WORD.fullmatch(word)) for word in words]
         if any(marked) or _is_mask_folder(file.parent):
@@ -149,7 +149,8 @@ def _plain(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _stem(path: Path) -> str:
+def stem(path: Path) -> str:
+    """In lower case, and without a suffix such as .nii.gz."""
     name = _plain(path.name)
     suffix = max((s for s in SUFFIXES if name.endswith(s)), key=len, default="")
     return name.removesuffix(suffix).removesuffix(".ome")

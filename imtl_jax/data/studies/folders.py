@@ -9,12 +9,13 @@ from pathlib import Path
 
 from imtl_jax.data.formats.images import SUFFIXES, is_image
 from imtl_jax.data.studies.faults import NoLabels, some
-from imtl_jax.data.studies.finding import pair_masks, walk
+from imtl_jax.data.studies.finding import pair_masks, stem, walk
 from imtl_jax.data.studies.labels import Column
 from imtl_jax.data.studies.table import Table
 
 _NOTES = {".txt", ".md", ".csv", ".tsv", ".xlsx", ".json", ".xml", ".html", ".log", ".imtl"}
 _SPLIT = re.compile(r"(train|test|val|valid|validat|dev|new)(ing|ion)?([ _-]?(set|data|images))?")
+_CHANNEL = re.compile(r"(t|c|ch|channel|w)\d+")
 _log = logging.getLogger(__name__)
 
 
@@ -50,6 +51,7 @@ def read_class_folders(folder: Path, masks: str | None) -> Table:
         names = [unicodedata.normalize("NFC", part[depth]) for part in parts]
         return Column(str(folder), name, names, range(1, len(names) + 1), gaps=False)
 
+    _point_out_modalities(files)
     labels = level(0, "label")
     classes = sorted(set(labels.cells))
     if all(_SPLIT.fullmatch(name.casefold()) for name in classes):
@@ -66,6 +68,23 @@ def read_class_folders(folder: Path, masks: str | None) -> Table:
     return _table(files, pairs)._replace(
         labels=labels, groups=level(1, "group") if grouped else None
     )
+
+
+def _point_out_modalities(files: list[Path]) -> None:
+    """Warns if all files come in like sets, such as a_DAPI and a_GFP, or p1/t1 and p1/flair."""
+    endings = collections.defaultdict(list)
+    for file in files:
+        *start, last = re.split(r"[_. -]+", stem(file))
+        endings[file.parent, *start].append(last)
+    first, *others = map(sorted, endings.values())
+    numbered = len({re.sub(r"\d", "", name) for name in first}) == 1
+    named = not numbered or all(map(_CHANNEL.fullmatch, first))
+    if first[1:] and others[2:] and named and all(other == first for other in others):
+        _log.warning(
+            "the files come in sets of %s, but each is read as an image of its own; if they are "
+            "one subject's modalities, give a table with a column for each",
+            some(first, 8),
+        )
 
 
 def _table(files: list[Path], masks: dict[Path, list[Path]]) -> Table:

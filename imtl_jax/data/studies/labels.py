@@ -143,7 +143,7 @@ def default_positive(labels: np.ndarray) -> str | int | None:
 
 def folded(cell: str) -> str:
     """What two spellings of one name share."""
-    return " ".join(unicodedata.normalize("NFC", cell).casefold().split()).removesuffix(".0")
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).removesuffix(".0")
 
 
 def without_zeros(name: str) -> str:

@@ -239,7 +239,8 @@ def _refuse_columns(path: Path, reading: Reading) -> None:
 def _list_files(data: Sequence[Path], reading: Reading) -> Table:
     first = data[0]
     if not reading.labelled:
-        return folders.read_folders(data, reading.masks)
+        unasked = reading.masks == "skip" and "masks" in reading.remembered  # So it is said.
+        return folders.read_folders(data, None if unasked else reading.masks)
     if first.is_dir():
         return folders.read_class_folders(first, reading.masks)
     lacks = "has no array called 'images'" if first.suffix == ".npz" else "gives no labels"

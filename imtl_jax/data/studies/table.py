@@ -25,6 +25,7 @@ _LIKE_A_GROUP = re.compile(
     re.IGNORECASE,
 )
 _LIKE_AN_ID = re.compile(r"(image|img|file|scan|case|sample|name).*|.*id", re.IGNORECASE)
+_LIKE_A_PATH = re.compile(r"(image|img)?[ _-]?(file)?[ _-]?(path|name|id)?s?", re.IGNORECASE)
 _CELLS_TRIED = 5
 _log = logging.getLogger(__name__)
 
@@ -133,7 +134,7 @@ def _find_files(
             [next(filter(None, row), finder.folder) for row in zip(*found, strict=True)]
         )
     lone = not sources[1:]
-    plain = by_id or folded(sources[0].name) in _PATH_NAMES
+    plain = by_id or _LIKE_A_PATH.fullmatch(sources[0].name)
     shown = None if by_id or not lone else sources[0].name
     return Table(
         paths,
@@ -207,11 +208,16 @@ def _id_column(columns: Columns, free: Sequence[Column], finder: Finder) -> Colu
 def _locate(column: Column, finder: Finder, faults: Faults) -> list[Path | None]:
     """Each cell's file. One that is not found is left for the reader to name."""
     files: list[Path | None] = []
+    converted = []
     for n, cell in enumerate(map(_slashed, column.cells)):
         found = [] if is_missing(cell) else finder.find(cell)
         if found[1:]:
             faults.add(column.fault(n, f"which could be {some(found)}; give its path"), n)
         files.append(None if is_missing(cell) else found[0] if found else finder.folder / cell)
+        if found and is_image_name(cell) and folded(found[0].suffix) != folded(Path(cell).suffix):
+            converted.append(f"{found[0]} for {cell}")
+    if converted:
+        _log.warning("files of another format were taken: %s", some(converted, 1))
     return files
 
 

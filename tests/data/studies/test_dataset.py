@@ -155,3 +155,12 @@ def test_one_stray_image_does_not_drop_the_groups_in_silence(tmp_path, caplog):
     assert load(write(tmp_path, dict(zip(names, IMAGES, strict=True)))).groups is None
     assert "not taken as groups" in caplog.text
     assert "stray.tif" in caplog.text
+
+
+def test_a_virtual_set_whose_source_is_gone_is_refused(tmp_path):
+    layout = h5py.VirtualLayout(IMAGES.shape, IMAGES.dtype)
+    layout[:] = h5py.VirtualSource(tmp_path / "gone.h5", "images", IMAGES.shape)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("images", layout)
+    with pytest.raises(ValueError, match=r"a\.h5: .*gone\.h5"):
+        load(tmp_path / "a.h5", labelled=False)

@@ -46,6 +46,13 @@ def test_a_name_that_is_unique_beneath_the_table_is_found(cell):
     assert which(read(f"filename,label\nb.png,x\n{cell},y")) == [0, 1]
 
 
+def test_converted_files_are_taken_with_a_warning(caplog):
+    write("b.png", "scans/a.png")
+    assert which(read("image_path,label\nb.png,x\na.dcm,y")) == [0, 1]
+    assert "a.png for a.dcm" in caplog.text
+    assert read("image_path,label\nb.png,x").modalities is None
+
+
 def test_no_other_file_stands_in():
     write("p1/t1.png", "p1/a.png", "p2/a.png")
     with pytest.raises(FileNotFoundError, match=r"p2.t1\.png"):
@@ -72,6 +79,7 @@ def test_ids_are_matched_to_stems():
         read(table)
     with pytest.raises(ValueError, match="each of 'row', 'number' could name the images"):
         read(table.replace("id", "number"), label="outcome")
+    assert which(read("case,outcome\n2,none\n7,response\n1,none", labelled=False)) == [2, 0, 1]
     with pytest.raises(FileNotFoundError, match="9"):
         read(table + "\n8,9,0", label="outcome")
 
@@ -106,6 +114,15 @@ def test_splits_are_not_taken_for_classes_in_silence(caplog):
     write("train/x/1.png", "test/y/1.png")
     read()
     assert "if they are splits, give one of them, such as train" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("names", "warned"), [("a_dapi a_gfp", True), ("t1 t2", True), ("field1 field2", False)]
+)
+def test_one_file_a_modality_is_not_misread_in_silence(caplog, names, warned):
+    write(*(f"{'xy'[n % 2]}/p{n}/{name}.png" for n in range(4) for name in names.split()))
+    read()
+    assert ("a table with a column for each" in caplog.text) == warned
 
 
 def test_a_column_of_masks(caplog):
