@@ -45,7 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.output, picture], [*files, arguments.model, arguments.mask])
     runtime.start(arguments)
     model = load_model(arguments).set_params(verbose=False)
-    reading = dataclasses.replace(inputs.reading_for(model, arguments), cache_bytes=sys.maxsize)
+    reading = dataclasses.replace(
+        inputs.reading_for(model, arguments), cache_bytes=sys.maxsize, lazy=True
+    )
     study = read_subject(arguments.image, reading)
     inputs.check_modalities(study, model)
     size = model.image_shape_[1:]
@@ -157,7 +159,7 @@ def _write(path: Path, heat: heat_maps.HeatMap, names: list[str], study: Study, 
     huge = 4 * len(names) * math.prod(heat.size) > MAX_IMAGE_BYTES
     with atomic_write(path) as file:
         if name.endswith((".nii", ".nii.gz")) and len(heat.size) <= 3 and not huge:
-            affine = study.images.subjects[0].affine
+            affine = study.files.subjects[0].affine
             heat_maps.write_nifti(file, heat, affine, compressed=name.endswith(".gz"))
         elif huge or (lazy and max(heat.size) > _LARGE_SIDE) or ".ome.tif" in name:
             heat_maps.write_pyramid(file, heat, names, spacing)

@@ -11,7 +11,6 @@ from PIL import Image
 
 import imtl_jax as imtl
 from imtl_jax.cli import scan
-from imtl_jax.data.formats import stored
 from imtl_jax.data.formats.images import read_named_image
 
 QUICK = {"features": "paper", "rank": 1, "penalty": 1.0}
@@ -27,7 +26,7 @@ def draw(levels, *shape):
 def model(tmp_path_factory):
     """It calls windows of 8 x 8 µm by their brightness."""
     path = tmp_path_factory.mktemp("scan") / "model.imtl"
-    imtl.IMTLClassifier(**QUICK).fit(draw(LABELS, 3, 8, 8), LABELS, spacing=0.001).save(path)
+    imtl.save(imtl.IMTLClassifier(**QUICK).fit(draw(LABELS, 3, 8, 8), LABELS, spacing=0.001), path)
     return path
 
 
@@ -40,7 +39,6 @@ def test_a_slide_is_scanned_at_the_level_that_suits_without_its_glass(
     fine[1::4] = 0  # Only the level that is not to be read has these.
     save_svs(tmp_path / "a.svs", fine, microns=0.25)
     monkeypatch.setattr(scan, "_LARGE_SIDE", 64)
-    monkeypatch.setattr(stored, "MAX_IMAGE_BYTES", fine.nbytes - 1)
     words = [tmp_path / "a.svs", "--model", model, "--stride", 8]
     _, err = imtl_command("scan", *words, "--output", tmp_path / "map.tif")
     assert "from 0.25 µm to the model's 1 µm" in err

@@ -184,7 +184,8 @@ class Regions:
         box = [slice(*side.indices(n)[:2]) for side, n in zip(sides, self.size, strict=True)]
         channels = np.array(self.channels)[channels]
         if not self.lazy and self._level.shape[1:] == self.size:
-            return self._level[channels, *box]
+            every = np.array_equal(channels, range(len(self._level)))  # Then nothing is copied.
+            return self._level[slice(None) if every else channels, *box]
         pixels = np.empty((*channels.shape, *(side.stop - side.start for side in box)), self.dtype)
         for index, inside, outside in self._blocks(box):
             pixels[..., *outside] = self._block(index)[channels, *inside]

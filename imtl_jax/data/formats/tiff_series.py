@@ -41,6 +41,8 @@ def images_in(tiff: tifffile.TiffFile) -> list[list[Any]]:
         return [[series] for series in own or found[:1]]
     if first.kind in _POSITION_AXES:
         return [[position] for position in _positions(first, _POSITION_AXES[first.kind])]
+    if first.kind == "generic":
+        found = [s for s in found if not _is_thumbnail(s.keyframe, first.keyframe)]
     layouts = {(series.keyframe.shape, series.dtype) for series in found}
     # tifffile gathers bare pages by how they are stored, which loses their order.
     if first.kind == "generic" and len(layouts) < len(found) and max(map(len, found)) > 1:
@@ -87,6 +89,12 @@ def _shows_specimen(series: Any) -> bool:
     if page.is_reduced or page.is_mask or page.photometric == tifffile.PHOTOMETRIC.MASK:
         return False
     return not (series.kind in _SLIDES and _NOT_SPECIMEN.fullmatch(series.name))
+
+
+def _is_thumbnail(page: Any, first: Any) -> bool:
+    """Cameras add one without marking it: far smaller, and of the same proportions."""
+    factor = page.imagewidth / first.imagewidth
+    return factor <= 0.25 and abs(page.imagelength - factor * first.imagelength) <= 1
 
 
 def _positions(series: Any, letters: str) -> list[Any]:

@@ -185,6 +185,12 @@ def test_a_mask_page_is_no_second_image(path, metadata):
     assert_array_equal(np.dstack(read_image(path)), PICTURE)
 
 
+def test_a_cameras_unmarked_thumbnail_is_no_second_image(path):
+    for picture in (PICTURE, PICTURE[::8, ::8]):
+        tifffile.imwrite(path, picture, metadata=None, append=True)
+    assert_array_equal(np.dstack(read_image(path)), PICTURE)
+
+
 def test_a_tiff_compression_without_a_decoder_is_named(path):
     tifffile.imwrite(path, INDICES, compression="zlib")
     with tifffile.TiffFile(path, mode="r+") as tiff:
