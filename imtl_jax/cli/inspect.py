@@ -124,7 +124,10 @@ def _label_facts(study: Study, arguments: argparse.Namespace, faults: Faults) ->
         sizes = np.unique(study.groups[good], return_counts=True)[1]
         facts["groups"] = f"{len(sizes):,}, of {_span(sizes)} image(s) each"
     if study.batch is not None:
-        facts["batches"] = _tally(study.batch[good])
+        facts["batches"] = _tally(batch := study.batch[good])
+        labels = batch if study.labels is None else study.labels[good]
+        if labels is not batch and len({*zip(batch, labels, strict=True)}) == len(set(batch)):
+            _log.warning("each batch holds one label only, so the two cannot be told apart")
     for name, column in (study.covariates or {}).items():
         known = [value for value in column[good] if value is not None and value == value]
         gaps = f"; {len(good) - len(known):,} gap(s)" if len(known) < len(good) else ""
@@ -172,7 +175,10 @@ def _image_facts(
 
 def _span(values: Any) -> str:
     ends = [end(values) for end in (np.min, np.max)] if len(values) else []
-    return " to ".join(dict.fromkeys(f"{end:.6g}" for end in ends)) or "empty"
+    return (
+        " to ".join(dict.fromkeys(f"{end:.{3 if abs(end) < 10 else 5}g}" for end in ends))
+        or "empty"
+    )
 
 
 def _tally(values: Iterable[Any]) -> str:

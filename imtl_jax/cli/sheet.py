@@ -4,7 +4,6 @@ import base64
 import collections
 import io
 import os
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,7 +48,8 @@ def write_sheet(
     small = [_shrink(images, n) for n in shown]
     limits = _limits([planes for planes, _ in small], colour)
     sections = collections.defaultdict(list)
-    shared = re.sub(r"[^/\\]*$", "", os.path.commonprefix(images.names.tolist()))
+    folders = (f"{folder}{os.sep}" for folder in Path(images.names[0]).parents)
+    shared = next((f for f in folders if np.char.startswith(images.names, f).all()), "")
     for n, (planes, counted) in zip(shown, small, strict=True):
         row, details = images.rows[n], [describe_shape(images.shapes[n])]
         heading = (

@@ -55,20 +55,33 @@ def test_the_examples(tmp_path, monkeypatch, imtl_command):
                 printed["processes"] = run_in_shell(code)
             else:
                 for words in map(shlex.split, code.splitlines()):
-                    printed[words[1]] = imtl_command(*words[1:])[0]
+                    printed[words[1], "".join(words[2:3])] = imtl_command(*words[1:])[0]
 
     readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
     commands = re.findall(r"^imtl .*", readme, re.MULTILINE)
     tutorial = (DOCS / "tutorial.md").read_text(encoding="utf-8").splitlines()
     assert commands and set(commands) <= set(tutorial)  # So these have run too.
 
-    assert re.search(r"^accuracy +[01]\.\d{3} \(", printed["demo"], re.MULTILINE)
-    assert float(re.search(r"^AUC +(\S+)", printed["evaluate"], re.MULTILINE)[1]) > 0.9
+    assert re.search(r"^accuracy +[01]\.\d{3} \(", printed["demo", ""], re.MULTILINE)
+    assert (
+        float(re.search(r"^AUC +(\S+)", printed["evaluate", "labels.csv"], re.MULTILINE)[1]) > 0.9
+    )
     for report in ("report.html", "imtl-demo.html"):
         assert Path(report).read_text(encoding="utf-8").count("<img ") >= 7
     with Path("predictions.csv").open() as file:
         predictions = [row["prediction"] == "cancer" for row in csv.DictReader(file)]
     assert predictions == names["labels"][[40, 41, 42, 43, 0]].tolist()
+    shown = tutorial[tutorial.index("subjects       40") :]
+    assert {*shown[: shown.index("```")]} - {"..."} <= {
+        *printed["inspect", "lab/outcomes.csv"].splitlines()
+    }
+    assert imtl.load("lab.imtl").spacing_ == pytest.approx([0.00065] * 2)
+    for told in ("20 ", "p = ", "covariates", "batch"):
+        assert told in printed["evaluate", "cohort/patients.csv"].lower()
+    with Path("calls.csv").open() as file:
+        calls = list(csv.DictReader(file))
+    assert [row["patient"] for row in calls] == [f"P{n}" for n in range(20)]
+    assert np.mean([row["prediction"] == row["label"] for row in calls]) > 0.8
     assert tifffile.imread("heatmap.tif").min() > 0.5
     assert any(Path("progress").iterdir())
 
