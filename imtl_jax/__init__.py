@@ -11,13 +11,19 @@ from imtl_jax import moved as _moved
 
 if TYPE_CHECKING:
     from imtl_jax.core.api import encode as encode
+    from imtl_jax.core.api import encode_with_status as encode_with_status
     from imtl_jax.core.api import fit as fit
     from imtl_jax.core.api import objective as objective
     from imtl_jax.core.identifiability import identifiability as identifiability
     from imtl_jax.core.layers import Layers as Layers
     from imtl_jax.core.layers import reconstruct as reconstruct
-    from imtl_jax.core.solver import FitResult as FitResult
-    from imtl_jax.core.solver import Status as Status
+    from imtl_jax.core.loop import begin as begin
+    from imtl_jax.core.loop import finish as finish
+    from imtl_jax.core.loop import step as step
+    from imtl_jax.core.rank import choose_rank as choose_rank
+    from imtl_jax.core.state import FitResult as FitResult
+    from imtl_jax.core.state import State as State
+    from imtl_jax.core.state import Status as Status
     from imtl_jax.data.formats.images import read_image as read_image
     from imtl_jax.data.simulation import simulate as simulate
     from imtl_jax.data.simulation import simulate_hidden_signal as simulate_hidden_signal
@@ -38,13 +44,19 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "encode": "core.api",
+    "encode_with_status": "core.api",
     "fit": "core.api",
+    "begin": "core.loop",
+    "step": "core.loop",
+    "finish": "core.loop",
+    "State": "core.state",
+    "choose_rank": "core.rank",
     "objective": "core.api",
     "identifiability": "core.identifiability",
     "Layers": "core.layers",
     "reconstruct": "core.layers",
-    "FitResult": "core.solver",
-    "Status": "core.solver",
+    "FitResult": "core.state",
+    "Status": "core.state",
     "read_image": "data.formats.images",
     "simulate": "data.simulation",
     "simulate_hidden_signal": "data.simulation",
@@ -62,18 +74,20 @@ _HOMES = {
     "predict_supervised": "supervised.api",
 }
 
+_MODULES = ("blocks", "plots")
+
 __all__ = sorted(_HOMES)
 
 _moved.keep_importable()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return importlib.import_module(f"{__name__}.plots")
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "plots"]
+    return [*__all__, "__version__", *_MODULES]

@@ -65,7 +65,7 @@ def test_only_binaries_stand_at_the_top_of_the_experiments():
 @pytest.mark.parametrize("folder", ["experiments", "third_party", "examples"])
 def test_outside_code_uses_only_public_names(folder):
     used = {name[1] for name in imports(folder) if name[0] == "imtl_jax" and name[1:]}
-    assert used <= {*imtl.__all__, "plots"}
+    assert used <= {*imtl.__all__, "blocks", "plots"}
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
@@ -89,11 +89,13 @@ assert before.items() <= jax.config.values.items()
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_training_through_encode():
-    path = ROOT / "examples/own_loss.py"
-    assert len(path.read_text(encoding="utf-8").splitlines()) < 40
-    losses = runpy.run_path(str(path))["losses"]
-    assert losses[-1] < losses[0] - 0.3
+def test_the_example_of_ones_own_feature(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = ROOT / "examples/own_feature.py"
+    assert len(path.read_text(encoding="utf-8").splitlines()) < 30
+    found = runpy.run_path(str(path))
+    assert found["accuracy"] > 0.8 and "bright_specks" in found["model"].feature_groups_
+    assert (tmp_path / "evidence.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md"])

@@ -2,13 +2,21 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from imtl_jax.core.encoding import encode_subjects
+from imtl_jax.core.encoding import (
+    ENCODING_STEPS,
+    Encoding,
+    encode_subjects,
+    encoding_tol,
+    solve_subjects,
+)
 from imtl_jax.core.layers import Factors, Layers, population
 from imtl_jax.core.subjects import prepare
 from imtl_jax.engine.decomposition import Settings
@@ -38,6 +46,8 @@ class Extractor:
     individual: bool = _static()
     keys: tuple[Key, ...] = _static(default=())
     states: tuple[State, ...] = ()
+    constraint: Any = _static(default=None)
+    release_1: bool = _static(default=False)  # Whether features use that release's encoding.
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(upgrade_extractor(fields))
@@ -69,16 +79,13 @@ def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
         return fields
     fields = dict(fields)
     state = fields.pop("calibration")
-    return fields | {"keys": ("paper" if state is None else "descriptors 1",), "states": (state,)}
+    key = "paper" if state is None else "descriptors 1"
+    return fields | {"keys": (key,), "states": (state,), "constraint": None, "release_1": True}
 
 
 def batch_size(placement: Placement, keys: Sequence[Key]) -> int:
     """Subjects a device in each batch of features."""
-    copies = (
-        (8, 100)
-        if isinstance(keys, str) or not keys
-        else np.max([family(k).copies for k in keys], 0)
-    )
+    copies = (8, 100) if not keys else np.max([family(k).copies for k in keys], 0)
     most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)
     return max(1, min(most, placement.affordable(*copies)))
 
@@ -93,7 +100,9 @@ def fit_extractor(
 ) -> tuple[Extractor, np.ndarray]:
     """Lets each family learn, and gives the training subjects' features `(N, F)` too."""
     steps = max(family(key).encoding_steps for key in keys)
-    blank = Extractor(bases, settings.penalty, steps, settings.individual)
+    blank = Extractor(
+        bases, settings.penalty, steps, settings.individual, constraint=settings.constraint
+    )
     layout = blank.layout(None, spacing)
     over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys))
     training = Training(over, bases, layout, settings.seed, options)
@@ -102,7 +111,8 @@ def fit_extractor(
     if not learned:
         raise ValueError(f"features={options['features']!r} finds nothing to measure here")
     extractor = dataclasses.replace(blank, keys=(*learned,), states=(*learned.values(),))
-    described, present = extractor.over(placement, _describe_training)
+    described, converged, present = extractor.over(placement, _describe_training)
+    _check_converged(extractor, converged)
     states, blocks = zip(
         *(
             each.settle(state, block, present)
@@ -116,7 +126,10 @@ def fit_extractor(
 
 def features_of(extractor: Extractor, placement: Placement) -> np.ndarray:
     """All subjects' features `(N, F)`."""
-    return _joined(extractor, extractor.over(placement, _describe))
+    described, converged = extractor.over(placement, _describe)
+    features = _joined(extractor, described)
+    _check_converged(extractor, converged)
+    return features
 
 
 def evidence_of(extractor: Extractor, placement: Placement, slopes: np.ndarray) -> np.ndarray:
@@ -126,9 +139,24 @@ def evidence_of(extractor: Extractor, placement: Placement, slopes: np.ndarray) 
 
 
 def encode_all(extractor: Extractor, placement: Placement) -> Layers:
-    """Every subject's layers, as NumPy arrays."""
-    weights, individual = extractor.over(placement, _own_layers)
+    """Every subject's layers as `encode` gives them, in NumPy arrays."""
+    full = dataclasses.replace(extractor, steps=ENCODING_STEPS, release_1=False)
+    size = batch_size(placement, extractor.keys)
+    bare = dataclasses.replace(full, keys=(), states=())
+    weights, individual, converged = placement.map(_own_layers, size, "encoding", bare)
+    _check_converged(full, converged)
     return Layers(weights, extractor.bases, individual)
+
+
+def _check_converged(extractor: Extractor, converged: np.ndarray) -> None:
+    """A family that asks for fewer steps does not depend on the last ones."""
+    if extractor.steps == ENCODING_STEPS and not converged.all():
+        warnings.warn(
+            f"the encoding of {np.sum(~converged)} subject(s), such as subject "
+            f"{converged.argmin()}, did not converge in {ENCODING_STEPS} steps",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
 
 
 def _joined(extractor: Extractor, blocks: Sequence[np.ndarray]) -> np.ndarray:  # (N, F)
@@ -159,32 +187,37 @@ def _over_sample(
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 
-def _encoded(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Batch:
+def _encode(
+    extractor: Extractor, images: jax.Array, observed: jax.Array | None, tol: float
+) -> Encoding:
     """Training and new subjects alike get their layers here."""
-    layers = encode_subjects(
-        extractor.bases,
-        images,
-        observed,
-        jax.numpy.float32(extractor.penalty),
-        np.float32(_ENCODING_TOL),
-        jax.numpy.int32(extractor.steps),
-        individual=extractor.individual,
+    limits = jax.numpy.float32(extractor.penalty), np.float32(tol), jax.numpy.int32(extractor.steps)
+    arguments = extractor.bases, images, observed, *limits
+    if extractor.release_1:
+        layers = encode_subjects(*arguments, individual=extractor.individual)
+        return Encoding(layers, *np.ones((2, len(images)), bool))
+    return solve_subjects(
+        *arguments, individual=extractor.individual, constraint=extractor.constraint
     )
-    return Batch(images, observed, layers)
+
+
+def _encoded(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Batch:
+    return Batch(images, observed, _encode(extractor, images, observed, _ENCODING_TOL).layers)
 
 
 def _describe(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
-) -> list[jax.Array]:  # each (n, F)
-    batch = _encoded(extractor, images, observed)
-    return [each.describe(state, batch) for each, state in extractor.parts()]
+) -> tuple[list[jax.Array], jax.Array]:  # each (n, F); (n,)
+    layers, converged, _ = _encode(extractor, images, observed, _ENCODING_TOL)
+    batch = Batch(images, observed, layers)
+    return [each.describe(state, batch) for each, state in extractor.parts()], converged
 
 
 def _describe_training(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
-) -> tuple[list[jax.Array], jax.Array | None]:
+) -> tuple[list[jax.Array], jax.Array, jax.Array | None]:
     present = None if observed is None else _present(observed)
-    return _describe(extractor, images, observed), present
+    return *_describe(extractor, images, observed), present
 
 
 @jax.jit
@@ -216,6 +249,8 @@ def _gradient_times_residual(
     """To first order, what the score would lose if a pixel held only the shared layers."""
 
     def score(images: jax.Array) -> jax.Array:
+        if callable(extractor.constraint):  # It has no derivative, so the layers are held fixed.
+            return (describe(state, batch._replace(images=images)) * slopes).sum()
         return (describe(state, _encoded(extractor, images, batch.observed)) * slopes).sum()
 
     images = prepare(batch.images, batch.observed).images
@@ -224,6 +259,6 @@ def _gradient_times_residual(
 
 def _own_layers(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
-) -> tuple[jax.Array, Factors]:
-    layers = _encoded(extractor, images, observed).layers
-    return layers.weights, layers.individual
+) -> tuple[jax.Array, Factors, jax.Array]:
+    layers, converged, _ = _encode(extractor, images, observed, encoding_tol(np.float32))
+    return layers.weights, layers.individual, converged

@@ -202,6 +202,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
             tol=float(checks.as_scalar("tol", self.tol, float)),
             max_iter=checks.check_count("max_iter", self.max_iter),
             seed=_seed(self.random_state),
+            constraint=checks.as_constraint(self.constraint),
         )
 
     def _given_bases(self) -> Any:
@@ -231,7 +232,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         )
 
     def _keep(self, training: Placed, fitted: Decomposition, extractor: Extractor) -> None:
-        if not fitted.converged:
+        if not (fitted.converged or fitted.failed):
             warnings.warn(
                 f"the decomposition did not converge in max_iter={self.max_iter} iterations",
                 ConvergenceWarning,

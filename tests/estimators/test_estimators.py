@@ -141,7 +141,7 @@ def test_a_grid_search_over_a_pipeline_compiles_once(compilations):
     search = GridSearchCV(make_pipeline(*steps), grid, refit=False).fit(X[..., :11], y)
     assert search.best_score_ > 0.6
     assert compilations.count("jit(fit_resident)") == 1
-    assert compilations.count("jit(encode_subjects)") == 1
+    assert compilations.count("jit(solve_subjects)") == 1
 
 
 def test_pickling_and_worker_processes(classifier, study):
@@ -151,6 +151,22 @@ def test_pickling_and_worker_processes(classifier, study):
     model = imtl.IMTLClassifier(rank=2, penalty=1, features="paper", individual=False)
     alone, shared = (cross_val_score(model, X, y, cv=2, n_jobs=jobs) for jobs in (1, 2))
     np.testing.assert_array_equal(alone, shared)
+
+
+def test_the_models_encoding_is_the_cores(study):
+    """Random bases overlap the individual layers, which then take many steps."""
+    bases = dense.random_layers(0, study[0].shape, 2).bases
+    model = imtl.IMTLTransformer(bases=bases).fit(study[0])
+    found, expected = model.encode(study[2][:16]), imtl.encode(bases, study[2][:16])
+    np.testing.assert_allclose(*map(dense.individual_images, (found, expected)), atol=1e-4)
+    np.testing.assert_allclose(found.weights, expected.weights, atol=1e-4)
+
+
+def test_a_constraint_holds_for_new_subjects_too(study, tmp_path):
+    model = imtl.IMTLTransformer(2, features="paper", constraint="nonnegative").fit(study[0])
+    imtl.save(model, tmp_path / "model")
+    layers = imtl.load(tmp_path / "model").encode(study[2])
+    assert all((leaf >= 0).all() and leaf.any() for leaf in jax.tree.leaves(layers))
 
 
 def test_names_use_the_modalities(classifier):
