@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from imtl_jax.estimators.model_file import save as save
     from imtl_jax.estimators.regressor import IMTLRegressor as IMTLRegressor
     from imtl_jax.estimators.summary import PixelSummaryClassifier as PixelSummaryClassifier
+    from imtl_jax.estimators.summary import PixelSummaryRegressor as PixelSummaryRegressor
     from imtl_jax.estimators.transformer import IMTLTransformer as IMTLTransformer
     from imtl_jax.evaluation.api import evaluate as evaluate
     from imtl_jax.features.paper import paper_features as paper_features
@@ -67,6 +68,7 @@ _HOMES = {
     "save": "estimators.model_file",
     "IMTLRegressor": "estimators.regressor",
     "PixelSummaryClassifier": "estimators.summary",
+    "PixelSummaryRegressor": "estimators.summary",
     "IMTLTransformer": "estimators.transformer",
     "evaluate": "evaluation.api",
     "paper_features": "features.paper",

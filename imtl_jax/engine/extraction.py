@@ -28,11 +28,8 @@ from imtl_jax.features.registry import Key, family
 # Batches have one size whatever N is, so that one compilation serves every call.
 _BATCH, _BATCH_BYTES = 16, 2**22
 _SAMPLE = 64  # Subjects that the families learn from.
-_ENCODING_TOL = 1e-6
-
-
-def _static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
+_RELEASE_1_TOL = 1e-6
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -42,12 +39,11 @@ class Extractor:
 
     bases: Factors
     penalty: float
-    steps: int
-    individual: bool = _static()
-    keys: tuple[Key, ...] = _static(default=())
+    steps: int | None  # Release 1's features stopped encoding after so many; None converges.
+    individual: bool = dataclasses.field(metadata=_STATIC)
+    keys: tuple[Key, ...] = dataclasses.field(default=(), metadata=_STATIC)
     states: tuple[State, ...] = ()
-    constraint: Any = _static(default=None)
-    release_1: bool = _static(default=False)  # Whether features use that release's encoding.
+    constraint: Any = dataclasses.field(default=None, metadata=_STATIC)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(upgrade_extractor(fields))
@@ -80,7 +76,7 @@ def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
     fields = dict(fields)
     state = fields.pop("calibration")
     key = "paper" if state is None else "descriptors 1"
-    return fields | {"keys": (key,), "states": (state,), "constraint": None, "release_1": True}
+    return fields | {"keys": (key,), "states": (state,), "constraint": None}
 
 
 def batch_size(placement: Placement, keys: Sequence[Key]) -> int:
@@ -99,9 +95,8 @@ def fit_extractor(
     spacing: Any = None,
 ) -> tuple[Extractor, np.ndarray]:
     """Lets each family learn, and gives the training subjects' features `(N, F)` too."""
-    steps = max(family(key).encoding_steps for key in keys)
     blank = Extractor(
-        bases, settings.penalty, steps, settings.individual, constraint=settings.constraint
+        bases, settings.penalty, None, settings.individual, constraint=settings.constraint
     )
     layout = blank.layout(None, spacing)
     over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys))
@@ -112,7 +107,7 @@ def fit_extractor(
         raise ValueError(f"features={options['features']!r} finds nothing to measure here")
     extractor = dataclasses.replace(blank, keys=(*learned,), states=(*learned.values(),))
     described, converged, present = extractor.over(placement, _describe_training)
-    _check_converged(extractor, converged)
+    _check_converged(converged)
     states, blocks = zip(
         *(
             each.settle(state, block, present)
@@ -128,7 +123,7 @@ def features_of(extractor: Extractor, placement: Placement) -> np.ndarray:
     """All subjects' features `(N, F)`."""
     described, converged = extractor.over(placement, _describe)
     features = _joined(extractor, described)
-    _check_converged(extractor, converged)
+    _check_converged(converged)
     return features
 
 
@@ -140,17 +135,15 @@ def evidence_of(extractor: Extractor, placement: Placement, slopes: np.ndarray) 
 
 def encode_all(extractor: Extractor, placement: Placement) -> Layers:
     """Every subject's layers as `encode` gives them, in NumPy arrays."""
-    full = dataclasses.replace(extractor, steps=ENCODING_STEPS, release_1=False)
     size = batch_size(placement, extractor.keys)
-    bare = dataclasses.replace(full, keys=(), states=())
+    bare = dataclasses.replace(extractor, steps=None, keys=(), states=())
     weights, individual, converged = placement.map(_own_layers, size, "encoding", bare)
-    _check_converged(full, converged)
+    _check_converged(converged)
     return Layers(weights, extractor.bases, individual)
 
 
-def _check_converged(extractor: Extractor, converged: np.ndarray) -> None:
-    """A family that asks for fewer steps does not depend on the last ones."""
-    if extractor.steps == ENCODING_STEPS and not converged.all():
+def _check_converged(converged: np.ndarray) -> None:
+    if not converged.all():
         warnings.warn(
             f"the encoding of {np.sum(~converged)} subject(s), such as subject "
             f"{converged.argmin()}, did not converge in {ENCODING_STEPS} steps",
@@ -187,28 +180,30 @@ def _over_sample(
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 
-def _encode(
-    extractor: Extractor, images: jax.Array, observed: jax.Array | None, tol: float
-) -> Encoding:
+def _encode(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Encoding:
     """Training and new subjects alike get their layers here."""
-    limits = jax.numpy.float32(extractor.penalty), np.float32(tol), jax.numpy.int32(extractor.steps)
-    arguments = extractor.bases, images, observed, *limits
-    if extractor.release_1:
-        layers = encode_subjects(*arguments, individual=extractor.individual)
+    given = extractor.bases, images, observed, jax.numpy.float32(extractor.penalty)
+    if extractor.steps is not None:
+        limits = np.float32(_RELEASE_1_TOL), jax.numpy.int32(extractor.steps)
+        layers = encode_subjects(*given, *limits, individual=extractor.individual)
         return Encoding(layers, *np.ones((2, len(images)), bool))
     return solve_subjects(
-        *arguments, individual=extractor.individual, constraint=extractor.constraint
+        *given,
+        np.float32(encoding_tol(np.float32)),
+        np.int32(ENCODING_STEPS),
+        individual=extractor.individual,
+        constraint=extractor.constraint,
     )
 
 
 def _encoded(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Batch:
-    return Batch(images, observed, _encode(extractor, images, observed, _ENCODING_TOL).layers)
+    return Batch(images, observed, _encode(extractor, images, observed).layers)
 
 
 def _describe(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
 ) -> tuple[list[jax.Array], jax.Array]:  # each (n, F); (n,)
-    layers, converged, _ = _encode(extractor, images, observed, _ENCODING_TOL)
+    layers, converged, _ = _encode(extractor, images, observed)
     batch = Batch(images, observed, layers)
     return [each.describe(state, batch) for each, state in extractor.parts()], converged
 
@@ -260,5 +255,5 @@ def _gradient_times_residual(
 def _own_layers(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
 ) -> tuple[jax.Array, Factors, jax.Array]:
-    layers, converged, _ = _encode(extractor, images, observed, encoding_tol(np.float32))
+    layers, converged, _ = _encode(extractor, images, observed)
     return layers.weights, layers.individual, converged

@@ -23,6 +23,7 @@ def open_subjects(
     spacing: Any = None,
     modalities: Sequence[str] | None = None,
     count: int | None = None,
+    **reading: Any,
 ) -> OwnGrids:
     """Checks shapes and files, and reads no array's pixels.
 
@@ -32,13 +33,14 @@ def open_subjects(
         spacing: In mm: one number, `(N,)` or `(N, D)`. It overrides what files state.
         modalities: Names by which named channels are put in order.
         count: How many modalities a model expects.
+        **reading: For files, as `read_listed` takes.
     """
     if isinstance(X, str | os.PathLike):
         raise ValueError(f"images must be an array or a list of files, not the one path {X}")
     if isinstance(X, OwnGrids):
         own = _masked(X, observed)
     elif lists_files(X):
-        own = _masked(read_listed(X, modalities, count), observed)
+        own = _masked(read_listed(X, modalities, count, **reading), observed)
     elif _differ_in_shape(X):
         own = _masked(_from_list(X), observed)
     else:

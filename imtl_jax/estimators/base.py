@@ -160,10 +160,19 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         return Placed(own, grid, placement, names)
 
     def _like(
-        self, grid: Grid, names: list[str] | None, count: int, X: Any, observed: Any, spacing: Any
+        self,
+        grid: Grid,
+        names: list[str] | None,
+        count: int,
+        X: Any,
+        observed: Any,
+        spacing: Any,
+        align: bool = True,
     ) -> Placed:
         """Other subjects, on the grid of a model of `count` modalities."""
-        own = open_subjects(X, observed, spacing, names, count)
+        own = open_subjects(
+            X, observed, spacing, names, count, spaced=grid.spacing is not None, align=align
+        )
         check_shape(own, count, grid, self.resize != "auto")
         return Placed(own, grid, self._place(own, grid, new=True), names)
 
@@ -173,7 +182,8 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         grid = self._grid or Grid.of_shape(tuple(shape))
         if grid.resize == "auto":
             grid = grid._replace(resize=self.resize)
-        placed = self._like(grid, self.modalities_, count, X, observed, spacing)
+        align = self._grid is not None  # Release 1 ignored affines.
+        placed = self._like(grid, self.modalities_, count, X, observed, spacing, align)
         if glance and self._familiar is not None:
             novelty.glance(self._familiar, placed.own, placed.placement, self._names)
         return placed

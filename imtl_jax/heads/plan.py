@@ -61,5 +61,5 @@ def plan_tuning(
 def has_validation(X_val: Any, y_val: Any, *extras: Any) -> bool:
     """Requires both or neither. `extras` describe `X_val`, so they need it too."""
     if (X_val is None) != (y_val is None) or (X_val is None and any(x is not None for x in extras)):
-        raise ValueError("both X_val and y_val go together, and other _val arguments need them")
+        raise ValueError("validating requires you to give both X_val and y_val together")
     return X_val is not None

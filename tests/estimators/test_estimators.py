@@ -98,6 +98,7 @@ def test_the_pixels_unit_changes_no_prediction(study, features):
         np.testing.assert_allclose(scaled, plain, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:the range of")
 @pytest.mark.parametrize("dtype", ["u2", ">u2", ">f4", "?", jnp.bfloat16])
 def test_any_real_type_gives_its_float_copys_result(classifier, study, dtype):
     images = (study[2].clip(0, 1) * 65535).astype(dtype)
