@@ -1,21 +1,17 @@
 """The commands and their flags. Imports nothing heavy, so that --help answers at once."""
 
 import argparse
-import contextlib
-import math
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from imtl_jax import __version__
+from imtl_jax.cli import values
 
 _DATA = (
     "a table (.csv, .tsv, .xlsx) with the columns path, label and optionally group, or with one "
     "column of paths a modality; a folder of class folders; or a set (.npz, .h5, .zarr)"
 )
-_FEATURES = ("auto", "descriptors", "paper", "maps")
-_UNITS = {"k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,8 +80,12 @@ def build_parser() -> argparse.ArgumentParser:
     running.add_argument(
         "--coordinator", metavar="HOST:PORT", help="with several processes: where process 0 listens"
     )
-    running.add_argument("--processes", type=_whole(1), metavar="N", help="how many there are")
-    running.add_argument("--process-id", type=_whole(0), metavar="I", help="which this is, from 0")
+    running.add_argument(
+        "--processes", type=values.whole(1), metavar="N", help="how many there are"
+    )
+    running.add_argument(
+        "--process-id", type=values.whole(0), metavar="I", help="which this is, from 0"
+    )
 
     predict = command(
         "predict",
@@ -115,7 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_path(features, "--output", "where the CSV goes (standard output)")
     _add_path(features, "--model", "take this model's features, in place of learning them here")
     _add_grid(_add_study(features))
-    _add_layers(features.add_argument_group("features (every default works)"), _only)
+    _add_layers(features.add_argument_group("features (every default works)"), values.only)
     _add_running(features)
 
     scan = command(
@@ -134,7 +134,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_path(scan, "--output", "where the map goes, as a TIFF or NIfTI", required=True)
     _add_path(scan, "--picture", "where its PNG over the image goes (the output, with .png)")
     scan.add_argument(
-        "--stride", type=_lengths, metavar="SIZE", help="the step between windows (half a window)"
+        "--stride",
+        type=values.lengths,
+        metavar="SIZE",
+        help="the step between windows (half a window)",
     )
     _add_reading(scan).add_argument(
         "--spacing", metavar="SIZE", help="its pixels' size, such as 0.5um (what the file states)"
@@ -147,10 +150,16 @@ def _add_training(parser: argparse.ArgumentParser, report: str) -> Any:
     parser.add_argument("data", type=Path, metavar="DATA", help=_DATA)
     _add_path(parser, "--report", report)
     add = parser.add_argument
-    add("--folds", type=_whole(2), default=5, metavar="N", help="folds for the held-out scores (5)")
+    add(
+        "--folds",
+        type=values.whole(2),
+        default=5,
+        metavar="N",
+        help="folds for the held-out scores (5)",
+    )
     add(
         "--permutations",
-        type=_whole(0),
+        type=values.whole(0),
         default=0,
         metavar="N",
         help="shuffle the labels this often, such as 199, for a p-value (0)",
@@ -159,7 +168,7 @@ def _add_training(parser: argparse.ArgumentParser, report: str) -> Any:
     _add_grid(_add_study(parser))
 
     model = parser.add_argument_group("model (every default works)")
-    _add_layers(model, _each)
+    _add_layers(model, values.each)
     add = model.add_argument
     add(
         "--head",
@@ -186,7 +195,7 @@ def _add_labels(parser: argparse.ArgumentParser) -> Any:
     )
     add(
         "--covariates",
-        type=_each(_name),
+        type=values.each(values.nonempty),
         metavar="A,B",
         help="columns to predict from as well, such as age,sex",
     )
@@ -201,15 +210,20 @@ def _add_labels(parser: argparse.ArgumentParser) -> Any:
 
 
 def _add_layers(group: Any, many: Callable[[Callable[[str], Any]], Any]) -> None:
-    add, more = group.add_argument, "[,...]" if many is _each else ""
-    add("--rank", type=many(_whole(1)), metavar=f"R{more}", help="how many population layers")
-    add("--penalty", type=many(_penalty), metavar=f"P{more}", help="how hard layers are parted")
+    add, more = group.add_argument, "[,...]" if many is values.each else ""
+    add("--rank", type=many(values.whole(1)), metavar=f"R{more}", help="how many population layers")
+    add(
+        "--penalty",
+        type=many(values.penalty),
+        metavar=f"P{more}",
+        help="how hard layers are parted",
+    )
     add("--constraint", choices=("nonnegative",), help="keep the layers from going below zero")
     add(
         "--features",
-        type=_features,
+        type=values.features,
         metavar="F[,...]",
-        help=f"what describes an image: {', '.join(_FEATURES)} (auto)",
+        help=f"what describes an image: {', '.join(values.FEATURES)} (auto)",
     )
     add(
         "--backbone",
@@ -245,14 +259,17 @@ def _add_grid(group: Any) -> None:
     )
     _add_size(sizes)
     sizes.add_argument(
-        "--tile", type=_lengths, metavar="SIZE", help="cut large images into tiles, such as 100"
+        "--tile",
+        type=values.lengths,
+        metavar="SIZE",
+        help="cut large images into tiles, such as 100",
     )
 
 
 def _add_prevalence(group: Any) -> None:
     group.add_argument(
         "--prevalence",
-        type=_prevalence,
+        type=values.prevalence,
         metavar="SHARE",
         help="give probabilities for a population with this share of the positive class, such as "
         "0.05 or 5%%; or of each class, as a=0.7,b=0.2,c=0.1",
@@ -266,7 +283,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     add("--variable", metavar="NAME", help="which array to take from MATLAB and .npz files")
     add(
         "--modalities",
-        type=_each(_name),
+        type=values.each(values.nonempty),
         metavar="A,B",
         help="pick channels or path columns by name, or else name the channels in order",
     )
@@ -277,93 +294,29 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
 def _add_running(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("running")
     add = group.add_argument
-    add("--memory", type=_bytes, metavar="BYTES", help="a budget for images, such as 500M or 2G")
+    add(
+        "--memory",
+        type=values.byte_count,
+        metavar="BYTES",
+        help="a budget for images, such as 500M or 2G",
+    )
     add("--devices", choices=("all",), help="share the subjects among all devices")
     return group
 
 
 def _add_size(group: Any) -> None:
     group.add_argument(
-        "--size", type=_lengths, help="crop or pad about the centre to a size such as 64 or 48x64"
+        "--size",
+        type=values.lengths,
+        help="crop or pad about the centre to a size such as 64 or 48x64",
     )
 
 
 def _add_seed(group: Any) -> None:
-    group.add_argument("--seed", type=_whole(0), default=0, metavar="N", help="the random seed (0)")
+    group.add_argument(
+        "--seed", type=values.whole(0), default=0, metavar="N", help="the random seed (0)"
+    )
 
 
 def _add_path(group: Any, flag: str, purpose: str, **options: Any) -> None:
     group.add_argument(flag, type=Path, metavar="FILE", help=purpose, **options)
-
-
-def _whole(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not (text.isdecimal() and least <= int(text) < 2**31):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} up")
-        return int(text)
-
-    return parse
-
-
-def _penalty(text: str) -> float:
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 up")
-
-
-def _share(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < (share := float(text.removesuffix("%")) / (100 if "%" in text else 1)) < 1:
-            return share
-    raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.05 or 5%")
-
-
-def _prevalence(text: str) -> float | dict[str, float]:
-    if "=" not in text:
-        return _share(text)
-    pairs = [part.rpartition("=") for part in _each(_name)(text)]
-    shares = {_name(name.strip()): _share(share.strip()) for name, _, share in pairs}
-    if len(shares) < len(pairs):
-        raise argparse.ArgumentTypeError(f"{text!r} repeats a class")
-    return shares
-
-
-def _features(text: str) -> str | list[str]:
-    names = _each(_name)(text)
-    if unknown := [name for name in names if name not in _FEATURES]:
-        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(_FEATURES)}")
-    return list(names) if names[1:] else names[0]
-
-
-def _name(text: str) -> str:
-    if not text:
-        raise argparse.ArgumentTypeError("a name is empty")
-    return text
-
-
-def _each(parse: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
-    def parse_list(text: str) -> tuple[Any, ...]:
-        values = tuple(parse(part.strip()) for part in text.split(","))
-        if len(set(values)) < len(values):
-            raise argparse.ArgumentTypeError(f"{text!r} repeats a value")
-        return values
-
-    return parse_list
-
-
-def _only(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    return parse
-
-
-def _lengths(text: str) -> tuple[int, ...]:
-    return tuple(_whole(1)(part.strip()) for part in re.split("[xX×,]", text))
-
-
-def _bytes(text: str) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) *([kmgt])(?:i?b)?", text.lower())
-    if match is None or float(match[1]) == 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 2G")
-    return math.ceil(float(match[1]) * _UNITS[match[2]])

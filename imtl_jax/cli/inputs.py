@@ -199,7 +199,7 @@ def describe(dataset: Dataset, preparation: Preparation) -> str:
     if dataset.covariates:
         parts.append(f"covariates {', '.join(dataset.covariates)}")
     if dataset.labels is not None:
-        once = np.unique(dataset.bags, return_index=True)[1] if preparation.per_group else ...
+        once = np.unique(dataset.bags, return_index=True)[1] if dataset.bags is not None else ...
         parts.append(describe_labels(dataset.labels[once], preparation.response))
     return "; ".join(parts)
 

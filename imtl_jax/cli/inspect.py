@@ -29,11 +29,12 @@ _log = logging.getLogger(__name__)
 
 def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.report], [arguments.data, arguments.mask])
-    faults, facts = Faults(tolerant=True), {}
-    study = images = None
+    faults, study, images = Faults(tolerant=True), None, None
+    facts: dict[str, str] = {}
     with inputs.gathered_warnings(quiet=True) as warnings, _noting(faults):
         study = _read(arguments, faults)
         images = _readable_images(study, arguments, faults)
+        _check_labels(study, arguments, faults)
         facts |= _label_facts(study, arguments, faults)
         facts |= _image_facts(study, images, arguments, faults)
     facts = {name: fact for name, fact in facts.items() if fact}
@@ -42,10 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
     lines = [f"{name:{width}}  {fact}" for name, fact in facts.items()] + [""] * bool(facts)
     lines += [f"error: {text}" for text in faults.messages]
     lines += [f"warning: {text}" for text in warnings]
-    print(
-        *map(printable, lines if faults.messages or warnings else [*lines, "No problems."]),
-        sep="\n",
-    )
+    lines += [] if faults.messages or warnings else ["No problems."]
+    print("\n".join(map(printable, lines)), flush=True)
     if arguments.report and study is not None and images is not None:
         from imtl_jax.cli.sheet import write_sheet
 
@@ -70,7 +69,8 @@ def _read(arguments: argparse.Namespace, faults: Faults) -> Study:
         return read_study([arguments.data], reading, faults)
     except NoLabels as error:  # New images have none.
         _log.warning("%s", error)
-        return read_study([arguments.data], dataclasses.replace(reading, labelled=False), faults)
+    reading = dataclasses.replace(reading, labelled=False, per_group=True)  # Keeps the groups.
+    return read_study([arguments.data], reading, faults)
 
 
 def _readable_images(study: Study, arguments: argparse.Namespace, faults: Faults) -> OwnGrids:
@@ -88,48 +88,55 @@ def _readable_images(study: Study, arguments: argparse.Namespace, faults: Faults
     return images
 
 
-def _label_facts(study: Study, arguments: argparse.Namespace, faults: Faults) -> dict[str, str]:
-    good = np.setdiff1d(np.arange(len(study.paths)), list(faults.rows))
-    faulty = f", of which {len(faults.rows):,} have errors" if faults.rows else ""
-    facts = {"subjects": f"{len(study.paths):,}{faulty}"}
+def _check_labels(study: Study, arguments: argparse.Namespace, faults: Faults) -> None:
+    """Asks of the sound subjects what `fit` and `evaluate` would."""
     copies, bags = checks.copies_in(study), None
     if warning := copies.warning(study.paths, study.labels, most=None):
         _log.warning("%s", warning)
-    if not len(good):
-        return facts
-    if arguments.per_group:
-        with _noting(faults):
+    with _noting(faults):
+        if arguments.per_group:
             bags = checks.bags_of(study, arguments.tile is not None, faults)
     checks.check_covariates(study, bags, faults)
+    if study.labels is None or not len(good := _sound(study, faults)):
+        return
+    labels, groups = study.labels[good], copies.merge(study.groups)
+    for name, column in (study.covariates or {}).items():
+        with _noting(faults):
+            table = as_table({name: column[good]}, len(good))
+            check_not_the_label(table, labels, labels.dtype.kind != "f")
+    if study.batch is not None:
+        batch = study.batch[good]
+        if len({*zip(batch, labels, strict=True)}) == len(set(batch)):
+            _log.warning("each batch holds one label only, so the two cannot be told apart")
+    with _noting(faults):
+        if not arguments.tile:
+            folds = make_folds(labels, None if groups is None else groups[good], 5, 0)
+            for warning in () if groups is None else folds.warnings:
+                _log.warning("%s", warning)
+
+
+def _sound(study: Study, faults: Faults) -> np.ndarray:
+    return np.setdiff1d(np.arange(len(study.paths)), list(faults.rows))
+
+
+def _label_facts(study: Study, arguments: argparse.Namespace, faults: Faults) -> dict[str, str]:
+    faulty = f", of which {len(faults.rows):,} have errors" if faults.rows else ""
+    facts = {"subjects": f"{len(study.paths):,}{faulty}"}
+    if not len(good := _sound(study, faults)):
+        return facts
     if study.labels is not None:
-        labels, groups = study.labels[good], copies.merge(study.groups)
-        facts["labels"] = inputs.describe_labels(labels, study.response or "label")
+        facts["labels"] = inputs.describe_labels(study.labels[good], study.response or "label")
         with _noting(faults):
             if (positive := inputs.choose_positive(arguments.positive, study)) is not None:
                 facts["labels"] += f"; {positive} is positive"
-        for name, column in (study.covariates or {}).items():
-            with _noting(faults):
-                check_not_the_label(
-                    as_table({name: column[good]}, len(good)), labels, labels.dtype.kind != "f"
-                )
-        if not arguments.tile:
-            with _noting(faults):
-                for warning in make_folds(
-                    labels, None if groups is None else groups[good], 5, 0
-                ).warnings:
-                    if groups is not None:
-                        _log.warning("%s", warning)
     facts["groups"] = "none, so every image is taken to be from another patient, well or slide"
     if study.groups is not None:
         sizes = np.unique(study.groups[good], return_counts=True)[1]
         facts["groups"] = f"{len(sizes):,}, of {_span(sizes)} image(s) each"
     if study.batch is not None:
-        facts["batches"] = _tally(batch := study.batch[good])
-        labels = batch if study.labels is None else study.labels[good]
-        if labels is not batch and len({*zip(batch, labels, strict=True)}) == len(set(batch)):
-            _log.warning("each batch holds one label only, so the two cannot be told apart")
+        facts["batches"] = _tally(study.batch[good])
     for name, column in (study.covariates or {}).items():
-        known = [value for value in column[good] if value is not None and value == value]
+        known = [value for value in column[good] if not checks.is_gap(value)]
         gaps = f"; {len(good) - len(known):,} gap(s)" if len(known) < len(good) else ""
         facts[f"covariate {name}"] = (_tally if column.dtype == object else _span)(known) + gaps
     return facts

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from imtl_jax.data.formats.images import File, Image
 from imtl_jax.data.formats.regions import Regions
 from imtl_jax.data.formats.stored import COLOURS
+
+_TINT = 2  # Of 255. Converting or compressing grey can leave this much colour.
 
 
 def is_grey(image: Image) -> bool:
@@ -14,6 +18,8 @@ def is_grey(image: Image) -> bool:
     if len(pixels) != 3 or image.modalities not in (None, COLOURS):
         return len(pixels) == 1
     middle = pixels[:, pixels.shape[1] // 2]  # It settles most colour pictures at once.
+    if image.modalities == COLOURS and pixels.dtype == np.uint8:
+        return all(np.ptp(each, axis=0).max() <= _TINT for each in (middle, pixels))
     return all(a[0].tobytes() == a[1].tobytes() == a[2].tobytes() for a in (middle, pixels))
 
 

@@ -44,7 +44,7 @@ def check_covariates(study: Study, bags: np.ndarray | None, faults: Faults) -> N
     for name, values in (study.covariates or {}).items():
         if study.labels is not None and folded(name) == folded(study.response or ""):
             faults.add(ValueError(f"the covariate {name!r} is the label, so it cannot be used"))
-        elif study.labels is not None and all(map(_is_gap, values)):
+        elif study.labels is not None and all(map(is_gap, values)):
             faults.add(ValueError(f"the covariate {name!r} is empty"))
         elif bags is not None:
             _check_one_each(study, bags, f"values of {name!r}", values, faults)
@@ -68,7 +68,7 @@ def _check_one_each(
     firsts: dict[object, int] = {}
     cells = values.tolist()
     for n, bag in enumerate(bags.tolist()):
-        if n in faults.rows or _is_gap(cells[n]):
+        if n in faults.rows or is_gap(cells[n]):
             continue
         if cells[first := firsts.setdefault(bag, n)] != cells[n]:
             faults.add(
@@ -79,5 +79,5 @@ def _check_one_each(
             )
 
 
-def _is_gap(value: object) -> bool:
+def is_gap(value: object) -> bool:
     return value is None or value != value

@@ -98,7 +98,7 @@ def check_pixels(images: OwnGrids, n: int) -> None:
     if images.images.dtype.kind == "f":
         bad = ~np.isfinite(images.pixels(n)) & (True if mask is None else mask)
         for m in np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1) & present):
-            raise _not_finite(images.names[n], images.modalities, m)
+            raise _not_finite(images.names[n], images.modalities, int(m))
 
 
 def make_dataset(

@@ -173,7 +173,7 @@ class StudyFiles:
         if self._greys_as == 3 and count == 1 and names is None:
             order, names = [0, 0, 0], COLOURS
         elif self._greys_as == 1 and count == 3 and subject.grey:
-            order, names = [0], None
+            order, names = [1], None
         elif self._greys_as == 1 and names == COLOURS:
             raise ValueError(
                 f"{file} is in colour, where grey images are expected; save it as grey, "

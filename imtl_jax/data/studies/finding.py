@@ -65,9 +65,9 @@ class Finder:
                 place /= part
                 continue
             if place not in self._listings:
-                self._listings[place] = listing = collections.defaultdict(list)
+                self._listings[place] = collections.defaultdict(list)
                 for entry in place.iterdir() if place.is_dir() else ():
-                    listing[_plain(entry.name)].append(entry)
+                    self._listings[place][_plain(entry.name)].append(entry)
             if len(entries := self._listings[place][_plain(part)]) != 1:
                 return []
             place = entries[0]

@@ -49,8 +49,8 @@ class Column(NamedTuple):
         return error
 
     def take(self, indices: Sequence[int] | np.ndarray) -> "Column":
-        cells, rows = ([each[i] for i in indices] for each in (self.cells, self.rows))
-        return self._replace(cells=cells, rows=rows)
+        cells = [self.cells[i] for i in indices]
+        return self._replace(cells=cells, rows=[self.rows[i] for i in indices])
 
     def parsed(self, parse: Callable[["Column"], np.ndarray], faults: Faults) -> np.ndarray:
         """`parse(self)`. Where `faults` tolerates a bad cell, another cell stands in for it."""

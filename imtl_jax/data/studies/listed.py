@@ -84,7 +84,8 @@ def read_listed(
 
 
 def _cells(row: Any) -> Sequence[Any]:
-    return row if isinstance(row, list | tuple) or getattr(row, "ndim", 0) else [row]
+    several = isinstance(row, list | tuple) or getattr(row, "shape", ()) != ()
+    return row if several else [row]
 
 
 def _choose_columns(

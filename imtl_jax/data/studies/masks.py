@@ -80,7 +80,7 @@ class SubjectMasks:
             pixels = read_named_image(path).pixels
             image = image._replace(pixels=pixels > pixels.max() / 2)
         if image.modalities == COLOURS:  # Regions drawn in colours.
-            image = image._replace(pixels=image.pixels.any(axis=0, keepdims=True))
+            image = image._replace(pixels=image.pixels.max(axis=0, keepdims=True))
         if len(image.pixels) not in (1, count := self._files.present.shape[1]):
             raise ValueError(
                 f"the mask {path} has {len(image.pixels)} channels, but {name} has {count}"

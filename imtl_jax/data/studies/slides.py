@@ -18,7 +18,7 @@ def at_spacing(study: Study, spacing: Sequence[float] | None) -> Study:
     sizes = study.shapes.copy()
     if spacing is not None:
         apart = np.abs(np.log(study.spacings / spacing)) > np.log(_SAME)
-        for n in np.flatnonzero(apart.any(axis=1)):
+        for n in np.flatnonzero(apart.any(axis=1)).tolist():
             sizes[n] = _regions(study, n).at(spacing, study.spacings[n]).size
     return _resized(study, sizes)
 
@@ -33,7 +33,7 @@ def previews(study: Study) -> Study:
 
 
 def _regions(study: Study, n: int) -> Regions:
-    image = study.images[int(n)]
+    image = study.images[n]
     if isinstance(image, Regions):
         return image
     return Regions.of(Image(np.asarray(image), None), study.paths[n])

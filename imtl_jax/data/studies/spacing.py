@@ -56,7 +56,7 @@ def parse_spacing(column: Column) -> np.ndarray:
         if len(parts) > _MOST_AXES:
             raise column.fault(index, "which is not a size such as 0.5 or 3x1x1")
         owners += [index] * len(parts)
-        places += range(-len(parts), 0)
+        places += list(range(-len(parts), 0))
         pieces += [part.strip() for part in parts]
         scales += [own or scale] * len(parts)
     try:
@@ -64,7 +64,7 @@ def parse_spacing(column: Column) -> np.ndarray:
     except CellError as error:
         error.index = owners[error.index]
         raise
-    for index in np.flatnonzero(numbers <= 0):
+    for index in np.flatnonzero(numbers <= 0).tolist():
         raise column.fault(owners[index], "but a pixel's size is above zero")
     sizes = np.full((len(column.cells), _MOST_AXES), np.nan)
     sizes[owners, places] = numbers * scales

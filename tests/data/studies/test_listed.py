@@ -38,6 +38,13 @@ def test_grey_is_one_modality_however_it_is_saved(modes):
         assert_array_equal(pixels(read_listed(pictures(*modes), **model)), GREYS[:, None])
 
 
+def test_a_trace_of_colour_is_still_grey():
+    tinted = (GREYS[1, ..., None] // 2 + [1, 0, 2]).astype(np.uint8)
+    files = pictures("L", "L")
+    Image.fromarray(tinted).save(files[1])
+    assert_array_equal(pixels(read_listed(files))[:, 0], [GREYS[0], GREYS[1] // 2])
+
+
 def test_a_model_of_three_colours_still_gets_three():
     files, three = pictures("RGB", "RGB"), GREYS[:2, None].repeat(3, axis=1)
     assert_array_equal(ImageFiles(files), three)
