@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imtl_jax import plots
+from imtl_jax.plots.images import layered
 
 RNG = np.random.default_rng(0)
 BASES = tuple(RNG.normal(size=(2, p, 3)) for p in (4, 5, 6))
@@ -25,6 +26,9 @@ MODEL = SimpleNamespace(
     get_feature_names_out=lambda: np.array(["a", "b", "c"]),
     encode=lambda *_, **__: LAYERS,
     evidence=lambda *_, **__: EVIDENCE,
+    _on_grid=lambda X, seen, _: np.ma.masked_invalid(
+        X if seen is None else np.where(seen[..., None, None, None], X, np.nan)
+    ),
 )
 
 
@@ -77,6 +81,28 @@ def test_roc_and_confusion_of_known_predictions():
         (0, 1): "0",
         (1, 1): "3",
     }
+
+
+def test_padding_is_cut_off_and_slices_keep_the_images_own_numbers():
+    image = RNG.normal(size=(2, 4, 5, 6))
+    image[..., 5] = np.nan
+    evidence = np.ma.masked_invalid(EVIDENCE[0] + 0 * image[0])
+    figure = layered(MODEL, np.ma.masked_invalid(image), LAYERS, evidence, (12, 5, 5))
+    shared = np.einsum("r,mzr,myr,mxr->mzyx", LAYERS.weights[0], *BASES)
+    assert_allclose(pictures(figure)[6], (image - shared)[0, 2, :, :5])
+    assert figure.axes[0].get_ylabel() == "image, slice 8"
+
+
+def test_calibration_is_for_the_stated_population():
+    rng = np.random.default_rng(0)
+    labels = np.arange(20_000) % 2
+    chances = 1 / (1 + 9 * np.exp(0.5 - labels - rng.normal(size=20_000)))  # Exact, at 1 in 10.
+    said = labels, np.c_[1 - chances, chances], [0, 1]
+    right, wrong = (
+        plots.calibration(*said, shares=shares).axes[0].lines[1] for shares in ([0.9, 0.1], None)
+    )
+    assert_allclose(*right.get_data(), atol=0.03)
+    assert np.abs(np.subtract(*wrong.get_data())).min() > 0.08
 
 
 def test_a_heatmap_of_a_volume_shows_spaced_slices():

@@ -7,12 +7,15 @@ import numpy as np
 
 import imtl_jax as imtl
 from imtl_jax.cli import runtime
-from imtl_jax.cli.inputs import Preparation, describe
+from imtl_jax.cli.inputs import describe
+from imtl_jax.cli.preparation import Preparation
 from imtl_jax.cli.report import write_report
 from imtl_jax.data.studies.dataset import Dataset
-from imtl_jax.evaluation.api import assess
+from imtl_jax.evaluation.assessing import assess
 from imtl_jax.evaluation.cases import Cases
-from imtl_jax.evaluation.folds import Folds
+from imtl_jax.evaluation.held_out import hold_out
+from imtl_jax.evaluation.metrics import Task
+from imtl_jax.evaluation.scores import Scorer
 
 TRAINING, TESTING, SIDE = 100, 100, 64
 RANK = 12  # Three background layers in each of the four modalities.
@@ -33,9 +36,10 @@ def run(arguments: argparse.Namespace) -> None:
     model = imtl.IMTLClassifier(
         rank=RANK, random_state=arguments.seed, verbose=runtime.show_progress()
     )
-    method = f"after training on {TRAINING} others"
-    split = Folds([subjects[TRAINING:]], None, [])
-    result = assess(model, Cases(dataset.images, labels), split, preparation.positive, method)
+    cases, folds = Cases(dataset.images, labels), [(subjects[:TRAINING], subjects[TRAINING:])]
+    trials, method = hold_out(model, cases, folds), f"after training on {TRAINING} others"
+    scorer = Scorer(Task(np.unique(labels), "cancer"), labels[TRAINING:], None, crossed=False)
+    result = assess(model, cases, dataset.own_grids(), folds, trials, scorer, method)
     print(result)
-    tested = dataset.subset(split.tests[0])
+    tested = dataset.subset(subjects[TRAINING:])
     write_report(arguments.report, "Simulated images", tested, preparation, result)

@@ -1,28 +1,33 @@
 """`evaluate`: how well an estimator predicts subjects that it has not seen."""
 
+import dataclasses
 import logging
-import os
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier, is_regressor
-from sklearn.pipeline import Pipeline
 
-from imtl_jax.core.checks import check_count
 from imtl_jax.data.studies.labels import default_positive
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.estimators.base import LayerEstimator
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
-from imtl_jax.evaluation.cases import Cases, count_rows
-from imtl_jax.evaluation.folds import Folds, make_folds
-from imtl_jax.evaluation.held_out import HeldOut, hold_out
+from imtl_jax.evaluation import doubts
+from imtl_jax.evaluation.assessing import assess, check_covariates
+from imtl_jax.evaluation.batches import check_batches
+from imtl_jax.evaluation.cases import Cases, count_rows, first_step, open_images
+from imtl_jax.evaluation.chance import check_chance
+from imtl_jax.evaluation.folds import NO_GROUPS, make_folds, with_training
+from imtl_jax.evaluation.held_out import hold_out, joined
+from imtl_jax.evaluation.metrics import Task
 from imtl_jax.evaluation.result import Evaluation
-from imtl_jax.evaluation.scores import Score, classification_scores, regression_scores
+from imtl_jax.evaluation.scores import Scorer
+from imtl_jax.heads.covariates import as_table
 from imtl_jax.heads.folds import FOLDS
 from imtl_jax.heads.targets import find_classes, one_each
 
+_NO_TEST = "there is no p-value, as labels that follow a single group cannot be shuffled"
 _log = logging.getLogger(__name__)
 
 
@@ -32,7 +37,12 @@ def evaluate(
     y: Any,
     *,
     groups: Any = None,
+    bags: Any = None,
+    covariates: Any = None,
+    batch: Any = None,
+    permutations: int = 0,
     observed: Any = None,
+    spacing: Any = None,
     modalities: Sequence[str] | None = None,
     folds: int = FOLDS,
     positive: Any = None,
@@ -43,72 +53,83 @@ def evaluate(
     Args:
         estimator: Any scikit-learn classifier or regressor. A clone is tuned and trained anew in
             each fold.
-        X: Whatever the estimator takes, with a row for each subject.
+        X: Whatever the estimator takes, with a row for each image.
         y: `(N,)` labels or responses.
         groups: `(N,)` units, such as patients, that never lie on both sides of a split.
-        observed: As for `IMTLClassifier.fit`.
-        modalities: The same.
+        bags: `(N,)` units that have one label and get one answer, which the scores then count.
+            An estimator that takes no bags is averaged over each.
+        covariates: As for `IMTLClassifier.fit`. They and the images are also scored apart.
+        batch: `(N,)` sites, scanners or plates. Each is also held out in turn.
+        permutations: How many shuffles of the labels to draw for a p-value.
+        observed: As for `IMTLClassifier.fit`, as are `spacing` and `modalities`.
         folds: How many, if the groups allow it.
         positive: Of two classes, the one to detect. By default the later in order, unless only
             that one is named like a control.
-        random_state: Seeds the folds.
+        random_state: Seeds the folds and the shuffles.
 
     Returns:
-        The `scores` and held-out `predictions`. Print it for a summary.
+        The `scores`, the held-out `predictions` and the `p_value`. Print it for a summary.
     """
-    if isinstance(X, str | os.PathLike):
-        raise ValueError(f"X must be an array or a list of files, not the one path {X}")
+    _check_whole(folds=(folds, 2), permutations=(permutations, 0), random_state=(random_state, 0))
     count = count_rows(X)
     y = _labels(estimator, one_each("y", y, count))
-    groups = None if groups is None else one_each("groups", groups, count)
-    if observed is not None:
-        observed = observed if hasattr(observed, "shape") else np.asarray(observed)
-        if count_rows(observed) != count:
-            raise ValueError(f"observed must have a row for each of {count} subjects")
-    if check_count("folds", folds) < 2:
-        raise ValueError(f"folds must be 2 or more, not {folds}")
-    positive = _positive(positive, y)
-    split = make_folds(y, groups, folds, random_state)
-    for warning in split.warnings:
-        _log.warning("%s", warning)
-    method = f"{len(split.tests)}-fold cross-validation"
-    if groups is not None:
-        whole = len(np.unique(groups)) == len(np.unique(np.asarray(split.groups)))
-        method += ", groups kept whole" if whole else ", not all groups kept whole"
-    cases = Cases(X, y, split.groups, observed, modalities)
-    return assess(estimator, cases, split, positive, method)
-
-
-def assess(estimator: Any, cases: Cases, split: Folds, positive: Any, method: str) -> Evaluation:
-    """The result has a row for each image that `split` tests, in the order of `cases`."""
-    tested, regression = np.concatenate(split.tests), not is_classifier(estimator)
-    labels, order = cases.y[tested], np.argsort(tested)
-    groups = None if cases.groups is None else cases.groups[tested]
-
-    def score(held: HeldOut) -> dict[str, Score]:
-        if regression:
-            return regression_scores(labels, held.predictions, groups)
-        return classification_scores(labels, held.outputs, groups, positive, held.predictions)
-
-    ours, summary_scores = hold_out(estimator, cases, split.tests), None
-    if _holds_images(estimator, cases.X):
-        summary = PixelSummaryRegressor() if regression else PixelSummaryClassifier()
-        summary_scores = score(hold_out(summary, cases, split.tests))
-    return Evaluation(
-        scores=score(ours),
-        predictions=ours.predictions[order],
-        probabilities=ours.outputs[order] if hasattr(ours.models[0], "predict_proba") else None,
-        labels=labels[order],
-        classes=None if regression else np.unique(cases.y),
-        positive=positive,
-        folds=np.repeat(np.arange(len(split.tests)), list(map(len, split.tests)))[order],
-        models=ours.models,
-        summary_scores=summary_scores,
-        warnings=list(split.warnings),
-        name="IMTL" if isinstance(estimator, LayerPredictor) else type(estimator).__name__,
-        method=method,
-        unit="subjects" if summary_scores is None else "images",
+    groups, bags = (
+        None if values is None else one_each(name, values, count)
+        for name, values in (("groups", groups), ("bags", bags))
     )
+    groups, table = bags if groups is None else groups, as_table(covariates, count) or None
+    cases = Cases(X, y, groups, bags, observed, spacing, table, modalities)
+    subjects = cases.subjects()
+    labels, task = subjects.shared("y", y), _task(y, positive)
+    if groups is not None:
+        subjects.shared("groups", groups)
+    if batch is not None and len(set(batch := subjects.shared("batch", batch))) < 2:
+        raise ValueError(f"every image is in the batch {str(batch[0])!r}, so none can be held out")
+    cases, own = _opened(estimator, cases)
+
+    units, copies = (groups, []) if own is None else doubts.join_copies(own, y, groups)
+    split = make_folds(
+        labels, None if units is None else units[subjects.first], folds, random_state
+    )
+    whole = units is None or len(set(units)) == len(np.unique(np.asarray(split.groups)))
+    pairs = with_training(split.tests, len(labels))
+    said = [NO_GROUPS] if groups is None and units is not None else []
+    said += split.warnings + doubts.grid_doubts(estimator, own)
+    said += doubts.covariate_doubts(table or {}, subjects, labels, pairs)
+    if permutations and not whole and len(set(units)) > 1:
+        permutations, said = 0, [*said, _NO_TEST]
+    for warning in said:
+        _log.warning("%s", warning)
+
+    cases = cases._replace(groups=None if split.groups is None else split.groups[subjects.index])
+    method = f"{len(pairs)}-fold cross-validation"
+    if groups is not None:
+        method += ", groups kept whole" if whole else ", not all groups kept whole"
+    scorer = Scorer(task, labels, split.groups, crossed=True)
+    trials = hold_out(estimator, cases, pairs, look_inside=bool(table or permutations))
+    result = assess(estimator, cases, own, pairs, trials, scorer, method)
+    checks: dict[str, Any] = {}
+    if table:
+        checks["covariates"] = check_covariates(estimator, cases, pairs, trials, scorer)
+    if permutations:
+        checks["chance"] = check_chance(
+            estimator, cases, trials, scorer, permutations, random_state
+        )
+    if batch is not None:
+        usual = (checks["covariates"].images_alone if table else result.scores)[task.headline]
+        checks["batches"] = check_batches(
+            batch, scorer, pairs, usual, lambda each: joined(hold_out(estimator, cases, each))
+        )
+    later = [text for check in checks.values() if (text := getattr(check, "warning", None))]
+    for warning in later:
+        _log.warning("%s", warning)
+    return dataclasses.replace(result, **checks, warnings=[*copies, *said, *later])
+
+
+def _check_whole(**options: tuple[Any, int]) -> None:
+    for name, (value, least) in options.items():
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
 
 
 def _labels(estimator: Any, y: np.ndarray) -> np.ndarray:
@@ -126,21 +147,25 @@ def _labels(estimator: Any, y: np.ndarray) -> np.ndarray:
     return y.astype(float)
 
 
-def _positive(stated: Any, y: np.ndarray) -> Any:
-    usual = default_positive(y)
-    if stated is None:
-        return usual
-    if usual is None:
+def _task(y: np.ndarray, positive: Any) -> Task:
+    classes, usual = None if y.dtype.kind == "f" else np.unique(y), default_positive(y)
+    if positive is None:
+        return Task(classes, usual)
+    if classes is None or usual is None:
         raise ValueError("positive needs exactly two classes")
-    if stated not in (classes := np.unique(y).tolist()):
-        raise ValueError(f"positive must be {classes[0]!r} or {classes[1]!r}, not {stated!r}")
-    return stated
+    if positive not in (names := classes.tolist()):
+        raise ValueError(f"positive must be {names[0]!r} or {names[1]!r}, not {positive!r}")
+    return Task(classes, positive)
 
 
-def _holds_images(estimator: Any, X: Any) -> bool:
-    """Paths count only for an estimator of ours: another may read them in its own way."""
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[0]
-    if isinstance(X, OwnGrids) or isinstance(estimator, LayerEstimator):
-        return True
-    return len(X.shape) > 3 if hasattr(X, "shape") else np.ndim(X[0]) > 2
+def _opened(estimator: Any, cases: Cases) -> tuple[Cases, OwnGrids | None]:
+    """Ours get images that carry their masks, spacings and names into any fold or pipeline."""
+    if cases.covariates and not isinstance(estimator, LayerPredictor):
+        raise ValueError("covariates need an IMTLClassifier or an IMTLRegressor")
+    own = open_images(estimator, cases)
+    if isinstance(first_step(estimator), LayerEstimator):
+        return cases._replace(X=own, observed=None, spacing=None), own
+    cases.fit_options(estimator)  # Refuses what it cannot be given.
+    if own is not None and cases.spacing is not None:
+        cases = cases._replace(spacing=own.spacings)
+    return cases, own

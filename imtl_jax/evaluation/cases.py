@@ -1,5 +1,7 @@
 """Labelled images with all that is known of them, and how any estimator is given some."""
 
+import dataclasses
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,45 +11,80 @@ from sklearn.utils.validation import has_fit_parameter
 
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.data.studies.stack import Subset
-
-_INPUTS = ("observed",)  # What an estimator needs again to predict.
+from imtl_jax.engine.sources import open_subjects
+from imtl_jax.estimators.base import LayerEstimator
+from imtl_jax.heads.bags import Bags
 
 
 class Cases(NamedTuple):
-    """Every field but the last has a row for each image."""
+    """A subject is a bag, or else an image. Every field but the last has a row for each image."""
 
     X: Any
     y: np.ndarray
     groups: np.ndarray | None = None
+    bags: np.ndarray | None = None
     observed: Any = None
+    spacing: np.ndarray | None = None
+    covariates: dict[str, np.ndarray] | None = None
     modalities: Any = None
 
-    def take(self, rows: np.ndarray) -> "Cases":
-        return Cases._make([*(take(field, rows) for field in self[:-1]), self.modalities])
+    def subjects(self) -> Bags:
+        return Bags.of(self.bags, len(self.y))
 
-    def inputs(self) -> dict[str, Any]:
-        return {name: value for name in _INPUTS if (value := getattr(self, name)) is not None}
+    def take(self, subjects: np.ndarray) -> "Cases":
+        """These subjects' images, in the order that they have here."""
+        rows = np.flatnonzero(np.isin(self.subjects().index, subjects))
+        return Cases._make([*(_take(field, rows) for field in self[:-1]), self.modalities])
 
-    def fit(self, estimator: Any) -> Any:
+    def inputs(self, estimator: Any) -> dict[str, Any]:
+        """What it is given beside `X`, to train and to predict."""
+        given = {"observed": self.observed, "spacing": self.spacing, "covariates": self.covariates}
+        if has_fit_parameter(estimator, "bags"):
+            given["bags"] = self.bags
+        return {name: value for name, value in given.items() if value is not None}
+
+    def fit_options(self, estimator: Any) -> dict[str, Any]:
         """Groups and names go only to an estimator that has a use for them."""
-        options = self.inputs()
+        options = self.inputs(estimator)
         for name in options:
             if not has_fit_parameter(estimator, name):
                 raise ValueError(f"{name} was given, but {type(estimator).__name__} takes none")
         for name in ("groups", "modalities"):
             if (value := getattr(self, name)) is not None:
                 options |= dict.fromkeys(_addresses(estimator, name), value)
-        return estimator.fit(self.X, self.y, **options)
+        return options
 
 
 def count_rows(X: Any) -> int:
+    if isinstance(X, str | os.PathLike):
+        raise ValueError(f"X must be an array or a list of files, not the one path {X}")
     return X.shape[0] if hasattr(X, "shape") else len(X)
 
 
-def take(values: Any, rows: np.ndarray) -> Any:
+def first_step(estimator: Any) -> Any:
+    """The part of an estimator that meets `X`."""
+    return first_step(estimator[0]) if isinstance(estimator, Pipeline) else estimator
+
+
+def open_images(estimator: Any, cases: Cases) -> OwnGrids | None:
+    """None if `X` holds no images. Paths count only for our estimators: others read their own."""
+    X, parts = cases.X, [estimator, *estimator.get_params().values()]
+    if not (isinstance(X, OwnGrids) or any(isinstance(part, LayerEstimator) for part in parts)):
+        each = len(X.shape) - 1 if len(getattr(X, "shape", ())) > 1 else np.ndim(next(iter(X)))
+        if each < 3:
+            return None
+    names = [cases.modalities] if isinstance(cases.modalities, str) else cases.modalities
+    own = open_subjects(X, cases.observed, cases.spacing, names, names and len(names))
+    # A fold may happen to train on one size only, and must not then refuse the others.
+    return dataclasses.replace(own, files=True) if np.ptp(own.shapes, axis=0).any() else own
+
+
+def _take(values: Any, rows: np.ndarray) -> Any:
     """Some rows of an array, a list or a table. Images that are on disk stay there."""
     if values is None:
         return None
+    if isinstance(values, dict):
+        return {name: column[rows] for name, column in values.items()}
     if isinstance(values, OwnGrids):
         return values.take(rows)
     if hasattr(values, "iloc"):
@@ -68,7 +105,7 @@ def _addresses(estimator: Any, name: str) -> list[str]:
     if isinstance(estimator, Pipeline):
         steps = [(key, step) for key, step in estimator.steps if hasattr(step, "fit")]
         return [f"{key}__{inner}" for key, step in steps for inner in _addresses(step, name)]
-    splitter = getattr(estimator, "cv", None)  # As of a grid search.
+    splitter: Any = getattr(estimator, "cv", None)  # As of a grid search.
     if hasattr(splitter, "get_metadata_routing"):
-        return list(splitter.get_metadata_routing().consumes("split", [name]))  # type: ignore
+        return list(splitter.get_metadata_routing().consumes("split", [name]))
     return [name] if has_fit_parameter(estimator, name) else []

@@ -1,11 +1,17 @@
 """Folds that keep groups whole, and what a reader of their scores should be warned of."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from imtl_jax.heads.folds import group_folds
+from imtl_jax.heads.folds import Fold, group_folds
 
+NO_GROUPS = (
+    "no groups were given, so images of one patient, well or slide could lie on both sides of a "
+    "split and flatter the scores; if there are such, add a 'group' column or name one with "
+    "--group (in Python, pass groups=)"
+)
 _FEW_GROUPS = 10
 _FEWEST_FOR_REGRESSION = 4
 
@@ -22,11 +28,7 @@ def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: i
     regression = labels.dtype.kind == "f"
     warnings = []
     if groups is None:
-        warnings.append(
-            "no groups were given, so images of one patient, well or slide could lie on both "
-            "sides of a split and flatter the scores; if there are such, add a 'group' column "
-            "or name one with --group (in Python, pass groups=)"
-        )
+        warnings.append(NO_GROUPS)
     else:
         groups, warnings = _usable_groups(labels, groups)
     units = np.arange(len(labels)) if groups is None else groups
@@ -47,6 +49,18 @@ def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: i
                 "held-out scores: every fold must leave two of its images to train on"
             )
     return Folds([test for _, test in folds], groups, warnings)
+
+
+def with_training(tests: Sequence[np.ndarray], count: int) -> list[Fold]:
+    """Each fold trains on all the subjects that it does not test."""
+    return [(np.setdiff1d(np.arange(count), test), test) for test in tests]
+
+
+def can_train(labels: np.ndarray, train: np.ndarray) -> bool:
+    """Whether these subjects are as many as every fold must leave."""
+    if labels.dtype.kind == "f":
+        return len(train) >= _FEWEST_FOR_REGRESSION
+    return all(np.sum(labels[train] == name) >= 2 for name in np.unique(labels))
 
 
 def check_labels(labels: np.ndarray) -> None:

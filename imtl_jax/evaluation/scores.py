@@ -1,14 +1,15 @@
 """Scores of held-out predictions, with 95% intervals that respect groups."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from imtl_jax.evaluation.metrics import GRID, Guesses, Metric, Task
+
 _RESAMPLES = 1000
+_MOST_COPIES = 2**21  # Entries of the resamplings that are held at once.
 _Z = stats.norm.ppf(0.975)
-_GRID = np.linspace(0, 1, 10_001)
 
 
 class Score(NamedTuple):
@@ -17,107 +18,104 @@ class Score(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return " ".join(self.parts())
+        return " ".join(self.parts()).strip()
 
     def parts(self) -> tuple[str, str]:
         if np.isnan(self.value):
             return "undefined", ""
         value, low, high = (f"{x:.3f}" if abs(x) > 0.01 or not x else f"{x:.2g}" for x in self)
-        return value, f"({low} to {high})"
+        return value, "" if np.isnan(self.low) else f"({low} to {high})"
 
 
-class _Metric(NamedTuple):
-    of: Callable[[np.ndarray], float]  # From subjects' indices, which may repeat.
-    variance: np.ndarray | None = None  # For independent subjects, at each true value in _GRID.
+class Scorer(NamedTuple):
+    """Scores any guesses of the same N subjects, on the same resamplings of whole groups."""
+
+    task: Task
+    labels: np.ndarray  # (N,)
+    groups: np.ndarray | None  # (N,)
+    crossed: bool  # Whether each subject also trained the models that predict the others.
+
+    def take(self, rows: np.ndarray) -> "Scorer":
+        groups = None if self.groups is None else self.groups[rows]
+        return self._replace(labels=self.labels[rows], groups=groups)
+
+    def scores(self, guesses: Guesses) -> dict[str, Score]:
+        metrics = self.task.metrics(self.labels, guesses)
+        values, draws, stretch = self._resample(list(metrics.values()))
+        scores = {}
+        for (name, metric), value, drawn in zip(metrics.items(), values, draws, strict=True):
+            if metric.variance is not None:
+                ends = _of_a_share(value, drawn, stretch, metric.variance)
+            elif name == "R²":
+                ends = 1 - _of_a_size(1 - value, 1 - drawn, stretch)[::-1]
+            else:
+                ends = _of_a_size(value, drawn, stretch)
+            scores[name] = Score(float(value), *map(float, ends))
+        return scores
+
+    def gain(self, better: Guesses, worse: Guesses) -> Score:
+        """The difference in AUC or R². Both sides are resampled together."""
+        pair = [self.task.metrics(self.labels, g)[self.task.headline] for g in (better, worse)]
+        [value], [drawn], stretch = self._resample(
+            [Metric(lambda c: pair[0].of(c) - pair[1].of(c))]
+        )
+        reach = _Z * stretch * _spread(drawn)
+        return Score(float(value), float(value - reach), float(value + reach))
+
+    def _resample(self, metrics: list[Metric]) -> tuple[np.ndarray, np.ndarray, float]:
+        """The metrics' values, their draws (metrics, resamples), and how far those fall short.
+
+        Few groups call for Student's quantile. And in cross-validation a chance likeness of two
+        subjects counts twice, once as each is tested, which can double the variance.
+        """
+        everyone, rng = np.arange(len(self.labels)), np.random.default_rng(0)
+        units = everyone if self.groups is None else np.unique(self.groups, return_inverse=True)[1]
+        count, step, draws = units.max() + 1, max(1, _MOST_COPIES // len(units)), []
+        for start in range(0, _RESAMPLES, step):
+            drawn = rng.multinomial(count, np.full(count, 1 / count), min(step, _RESAMPLES - start))
+            copies = drawn[:, units].astype(float)
+            draws.append([metric.of(copies) for metric in metrics])
+        values = np.concatenate([metric.of(np.ones((1, len(units)))) for metric in metrics])
+        stretch = stats.t.ppf(0.975, count - 1) / _Z * np.sqrt(1 + self.crossed)
+        return values, np.hstack(draws), stretch
 
 
-def classification_scores(
-    labels: np.ndarray,  # (N,)
-    probabilities: np.ndarray,  # (N, classes), the classes in sorted order
-    groups: np.ndarray | None,  # (N,)
-    positive: str | int | None,
-    calls: np.ndarray | None = None,  # (N,), if they are not the likeliest classes
-) -> dict[str, Score]:
-    """Accuracy and AUC; for two classes sensitivity and specificity, else balanced accuracy."""
-    classes, truth = np.unique(labels, return_inverse=True)
-    right = probabilities.argmax(axis=1) == truth if calls is None else calls == labels
-    counts = np.bincount(truth)
-
-    def recall(k: int) -> _Metric:
-        return _Metric(lambda i: _mean(right[i][truth[i] == k]), _GRID * (1 - _GRID) / counts[k])
-
-    def auc(k: int) -> _Metric:
-        variance = _auc_variance(counts[k], len(truth) - counts[k])
-        return _Metric(lambda i: _auc(truth[i] == k, probabilities[i, k]), variance)
-
-    def mean_of(metrics: list[_Metric]) -> _Metric:
-        variance = np.sum([np.asarray(m.variance) for m in metrics], axis=0) / len(metrics) ** 2
-        return _Metric(lambda i: float(np.mean([m.of(i) for m in metrics])), variance)
-
-    metrics = {"accuracy": _Metric(lambda i: _mean(right[i]), _GRID * (1 - _GRID) / len(truth))}
-    if len(classes) == 2:
-        k = classes.tolist().index(positive)
-        metrics |= {"sensitivity": recall(k), "specificity": recall(1 - k), "AUC": auc(k)}
-    else:
-        metrics["balanced accuracy"] = mean_of([recall(k) for k in range(len(classes))])
-        metrics["AUC"] = mean_of([auc(k) for k in range(len(classes))])
-    return _with_intervals(metrics, len(truth), groups)
-
-
-def regression_scores(
-    responses: np.ndarray, predictions: np.ndarray, groups: np.ndarray | None
-) -> dict[str, Score]:
-    errors = predictions - responses
-
-    def explained(i: np.ndarray) -> float:
-        varies = np.ptp(responses[i]) > 0
-        return 1 - np.mean(errors[i] ** 2) / responses[i].var() if varies else np.nan
-
-    metrics = {
-        "R²": _Metric(explained),
-        "mean absolute error": _Metric(lambda i: np.abs(errors[i]).mean()),
-        "root mean square error": _Metric(lambda i: np.sqrt(np.mean(errors[i] ** 2))),
+def predictive_values(scores: dict[str, Score], prevalence: float) -> dict[str, Score]:
+    """By Bayes' rule. Each end joins those of sensitivity and specificity, so it errs wide."""
+    found, cleared = (np.array(scores[name]) for name in ("sensitivity", "specificity"))
+    pairs = {
+        "positive predictive value": (prevalence * found, (1 - prevalence) * (1 - cleared)),
+        "negative predictive value": ((1 - prevalence) * cleared, prevalence * (1 - found)),
     }
-    return _with_intervals(metrics, len(errors), groups)
+    with np.errstate(invalid="ignore"):  # A call that is never made has no value.
+        shares = {name: right / (right + wrong) for name, (right, wrong) in pairs.items()}
+    return {
+        name: Score(float(value), float(np.fmax(low, 0)), float(np.fmin(high, 1)))
+        for name, (value, low, high) in shares.items()
+    }
 
 
-def _with_intervals(
-    metrics: dict[str, _Metric], subjects: int, groups: np.ndarray | None
-) -> dict[str, Score]:
-    """Resamples whole groups, and widens the result to the score interval where there is one.
+def _of_a_share(
+    value: float, drawn: np.ndarray, stretch: float, variance: np.ndarray
+) -> np.ndarray:  # (2,)
+    """Stretched percentiles, widened to the score interval for independent subjects.
 
     Alone, the bootstrap would claim certainty for a perfect score on ten subjects.
     """
-    everyone, rng = np.arange(subjects), np.random.default_rng(0)
-    units = everyone if groups is None else np.unique(groups, return_inverse=True)[1]
-    count = units.max() + 1
-    draws = np.empty((_RESAMPLES, len(metrics)))
-    for draw in draws:
-        copies = np.bincount(rng.integers(count, size=count), minlength=count)
-        sample = np.repeat(everyone, copies[units])
-        draw[:] = [metric.of(sample) for metric in metrics.values()]
-    scores = {}
-    for (name, metric), values in zip(metrics.items(), draws.T, strict=True):
-        value, values = metric.of(everyone), values[~np.isnan(values)]
-        ends = [value, *np.percentile(values, [2.5, 97.5])] if len(values) else [value]
-        if metric.variance is not None:
-            ends.extend(_GRID[(_GRID - value) ** 2 <= _Z**2 * metric.variance])
-        scores[name] = Score(float(value), float(min(ends)), float(max(ends)))
-    return scores
+    if np.isnan(value + stretch):
+        return np.full(2, np.nan)
+    resampled = value + stretch * (np.nanpercentile([value, *drawn], [2.5, 97.5]) - value)
+    ends = np.r_[value, resampled, GRID[(GRID - value) ** 2 <= _Z**2 * variance]].clip(0, 1)
+    return np.array([ends.min(), ends.max()])
 
 
-def _mean(values: np.ndarray) -> float:
-    return values.mean() if len(values) else np.nan
+def _of_a_size(value: float, drawn: np.ndarray, stretch: float) -> np.ndarray:  # (2,)
+    """Symmetric in the logarithm. Percentiles would repeat the bias of a ratio such as 1 - R²."""
+    reach = _Z * stretch * _spread(np.log(drawn[drawn > 0])) if value else 0.0
+    return value * np.exp(np.clip([-reach, reach], -50, 50))
 
 
-def _auc(is_case: np.ndarray, scores: np.ndarray) -> float:
-    """The share of case and control pairs in the right order, with ties as halves."""
-    cases, controls = scores[is_case], np.sort(scores[~is_case])
-    below = np.searchsorted(controls, cases, "left") + np.searchsorted(controls, cases, "right")
-    return _mean(below) / (2 * len(controls)) if len(controls) else np.nan
-
-
-def _auc_variance(cases: int, controls: int) -> np.ndarray:
-    """Hanley and McNeil's approximation, made symmetric in the two classes."""
-    ties = (1 - _GRID) / (2 - _GRID) + _GRID / (1 + _GRID)
-    return _GRID * (1 - _GRID) * (1 + ((cases + controls) / 2 - 1) * ties) / (cases * controls)
+def _spread(drawn: np.ndarray) -> float:
+    """A standard deviation that a few degenerate draws do not set."""
+    drawn = drawn[~np.isnan(drawn)]
+    return float(np.ptp(np.percentile(drawn, [2.5, 97.5])) / (2 * _Z)) if len(drawn) else np.nan

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,39 +46,62 @@ def population_layers(model: Any) -> Figure:
 
 
 def subject(
-    model: Any, image: ArrayLike, *, observed: ArrayLike | None = None, positive: object = None
+    model: Any,
+    image: ArrayLike,
+    *,
+    observed: ArrayLike | None = None,
+    positive: object = None,
+    spacing: ArrayLike | None = None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> Figure:
     """One subject's images, its population and individual layers, and its evidence map.
 
     Args:
         model: A fitted classifier or regressor.
-        image: (M, p_1, ..., p_D). Up to 6 modalities are drawn.
+        image: (M, p_1, ..., p_D), of any size that the model takes. Up to 6 modalities are drawn.
         observed: (M,) or the image's shape.
         positive: Of two classes, the one whose evidence is red. By default, the second.
+        spacing: One number or (D,), in mm.
+        covariates: The subject's value of each, if the model needs any.
     """
-    if observed is None and isinstance(image, np.ma.MaskedArray):
-        observed = ~np.ma.getmaskarray(image)
-    image = np.asarray(image)
-    batch, seen = image[None], None if observed is None else np.asarray(observed, bool)[None]
-    layers = model.encode(batch, observed=seen)
-    evidence = np.asarray(model.evidence(batch, observed=seen))[0]
+    batch = np.asanyarray(image)[None]
+    seen = None if observed is None else np.asarray(observed, bool)[None]
+    spacing = None if spacing is None else np.reshape(spacing, (1, -1))
+    table = covariates and {name: [value] for name, value in covariates.items()}
+    evidence = model.evidence(batch, seen, spacing=spacing, covariates=table)[0]
     if positive is not None and positive == model.classes_[0]:
         evidence = -evidence
-    own = functools.reduce(np.multiply.outer, [np.asarray(s)[0] for s in layers.individual])
-    at: Any = _telling_slice(evidence)
-    *depths, rows, columns = map(np.asarray, layers.bases)
-    weights = np.ones((len(image), 1)) * np.asarray(layers.weights)
+    moved = model._on_grid(np.broadcast_to(evidence, batch.shape), None, spacing)[0, 0]
+    layers = model.encode(batch, seen, spacing=spacing)
+    return layered(model, model._on_grid(batch, seen, spacing)[0], layers, moved, evidence.shape)
+
+
+def layered(
+    model: Any,
+    image: np.ma.MaskedArray,  # (M, p_1, ..., p_D) on the model's grid, masked where unobserved
+    layers: Any,  # Of this one subject.
+    evidence: np.ma.MaskedArray,  # (p_1, ..., p_D) on that grid, masked where it is padding
+    shape: Sequence[int],  # The image's own, by which slices are numbered.
+) -> Figure:
+    """Draws `subject`, without the padding."""
+    box = [slice(each.min(), each.max() + 1) for each in np.nonzero(~np.ma.getmaskarray(evidence))]
+    pixels, strengths = image.filled(np.nan)[:, *box], np.asarray(evidence)[*box]
+    factors = [np.asarray(s)[0, span] for s, span in zip(layers.individual, box, strict=True)]
+    own = functools.reduce(np.multiply.outer, factors)
+    at: Any = _telling_slice(strengths)
+    *depths, rows, columns = (
+        np.asarray(basis)[:, span] for basis, span in zip(layers.bases, box, strict=True)
+    )
+    weights = np.ones((len(pixels), 1)) * np.asarray(layers.weights)
     for depth, index in zip(depths, at, strict=True):
         weights = weights * depth[:, index]
     shared = (rows * weights[:, None]) @ columns.swapaxes(1, 2)
-    if seen is not None:
-        seen = seen[0].reshape(seen.shape[1:] + (1,) * (batch.ndim - seen.ndim))
-        image = np.where(seen, image, np.nan)
 
     own = own / (np.abs(own).max() or 1)  # So that a slice which it misses stays pale.
-    where = f", slice {', '.join(str(index + 1) for index in at)}" if at else ""
+    numbers = [int((index + 0.5) * shape[d] / own.shape[d]) + 1 for d, index in enumerate(at)]
+    where = f", slice {', '.join(map(str, numbers))}" if at else ""
     return _draw_subject(
-        _modalities(model, 20), where, image[:, *at], shared, own[at], evidence[at]
+        _modalities(model, 20), where, pixels[:, *at], shared, own[at], strengths[at]
     )
 
 

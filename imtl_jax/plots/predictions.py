@@ -34,6 +34,49 @@ def roc(
     return figure
 
 
+def calibration(
+    labels: ArrayLike,
+    probabilities: ArrayLike,
+    classes: Sequence,
+    *,
+    positive: object = None,
+    shares: ArrayLike | None = None,
+) -> Figure:
+    """How often predictions come true, against their probability, in bins of like size.
+
+    The bars are 95% intervals for independent subjects.
+
+    Args:
+        labels: (N,) true classes.
+        probabilities: (N, classes), from `predict_proba`.
+        classes: The model's `classes_`.
+        positive: Of two classes, the one to show; by default the second. Of more, the likeliest is.
+        shares: (classes,) in the population that the probabilities are for. Subjects are weighted
+            to match it. By default they count equally.
+    """
+    probabilities, names = np.asarray(probabilities), list(classes)
+    members = np.asarray(labels)[:, None] == np.asarray(classes)
+    weights = np.ones(len(members))
+    if shares is not None:
+        weights = members @ (np.asarray(shares) / members.sum(axis=0).clip(1))
+    shown, what = probabilities.argmax(axis=1), "the predicted class"
+    if len(names) == 2:
+        shown[:] = 1 if positive is None else names.index(positive)
+        what = plain(names[shown[0]], 24)
+    said, true = (a[np.arange(len(shown)), shown] for a in (probabilities, members))
+    count = int(np.clip(np.sqrt(len(said) / 3), 2, 10))
+    bins = np.searchsorted(np.quantile(said, np.arange(1, count) / count), said)
+    each = (bins == np.unique(bins)[:, None]) * weights
+    x, y = (each @ a / each.sum(axis=1) for a in (said, true))
+    noise = 1.96**2 * (each**2).sum(axis=1) / each.sum(axis=1) ** 2  # For Wilson's interval.
+    reach = np.sqrt(noise * y * (1 - y).clip(0) + noise**2 / 4)
+    figure, axes = chart(xlabel=f"probability of {what}", ylabel="share that are", aspect="equal")
+    axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", linewidth=1)
+    axes.vlines(x, *((y + noise / 2 + r) / (1 + noise) for r in (-reach, reach)), BLUE, alpha=0.4)
+    axes.plot(x, y, "o-", color=BLUE, linewidth=1.5, markersize=5)
+    return figure
+
+
 def confusion(labels: ArrayLike, predictions: ArrayLike) -> Figure:
     """Counts by true and predicted class, shaded by their share of the true class."""
     classes = np.union1d(labels, predictions)

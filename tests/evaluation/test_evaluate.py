@@ -7,10 +7,12 @@ from sklearn import metrics
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, cross_val_predict
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import LinearSVC
 
+from imtl_jax.data.studies.copies import CopiesWarning
 from imtl_jax.evaluation.api import evaluate
 
 GROUPS = np.arange(48) % 16
@@ -81,6 +83,34 @@ def test_images_get_the_pixel_summary_beside_them():
     assert str(result).splitlines()[2].split() == ["Pipeline", "pixel", "summary"]
 
 
+def test_scores_count_bags_whatever_their_size():
+    rows = np.random.default_rng(0).permutation(40)
+    bags, table, labels = GROUPS[rows], TABLE[rows], LABELS[rows]
+    result = evaluate(LogisticRegression(), table, labels, bags=bags)
+    each = cross_val_predict(
+        LogisticRegression(),
+        table,
+        labels,
+        cv=PredefinedSplit(result.folds),
+        method="predict_proba",
+    )
+    means = np.array([each[bags == bag].mean(axis=0) for bag in range(16)])
+    assert_allclose(result.probabilities, means[bags])
+    auc = metrics.roc_auc_score(LABELS[:16], means[:, 1])
+    assert result.scores["AUC"].value == pytest.approx(auc)
+    assert (result.warnings, str(result)[:22]) == ([], "Test scores on 16 bags")
+
+
+def test_copies_of_noise_stay_together_and_score_as_noise():
+    images = np.tile(np.random.default_rng(0).normal(size=(20, 1, 8, 8)), (2, 1, 1, 1))
+    model, n = make_pipeline(FunctionTransformer(flat), KNeighborsClassifier(1)), np.arange(40)
+    with pytest.warns(CopiesWarning, match="subject 0 = subject 20"):
+        result = evaluate(model, images, n % 2, groups=n, folds=2)
+    assert_array_equal(result.folds[:20], result.folds[20:])
+    assert result.scores["accuracy"].value < 0.8
+    assert "are copies" in result.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -88,6 +118,12 @@ def test_images_get_the_pixel_summary_beside_them():
         ({"estimator": Ridge()}, "predicts numbers, but y holds text"),
         ({"y": LABELS[1:]}, "one value for each of 48"),
         ({"positive": "cyst"}, "must be 'normal' or 'tumour'"),
+        ({"permutations": 0.5}, "permutations must be a whole number"),
+        ({"bags": np.arange(48) // 2}, "the bag 0 has two values of y: 'tumour' in row 0"),
+        ({"bags": GROUPS % 4}, "the bag 0 has two values of groups"),
+        ({"bags": GROUPS, "batch": np.arange(48) // 24}, "the bag 8 has two values of batch"),
+        ({"batch": ["A"] * 48}, "every image is in the batch 'A'"),
+        ({"covariates": {"age": GROUPS}}, "covariates need an IMTLClassifier"),
         ({"folds": 1}, "2 or more"),
         ({"observed": np.ones((48, 1))}, "LogisticRegression takes none"),
     ],

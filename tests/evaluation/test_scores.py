@@ -3,7 +3,19 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
-from imtl_jax.evaluation.scores import classification_scores, regression_scores
+from imtl_jax.evaluation.metrics import Guesses, Task
+from imtl_jax.evaluation.scores import Score, Scorer, predictive_values
+
+
+def classification_scores(labels, probabilities, groups, positive, crossed=False):
+    task = Task(np.unique(labels), positive)
+    return Scorer(task, labels, groups, crossed).scores(
+        Guesses.likeliest(probabilities, task.classes)
+    )
+
+
+def regression_scores(truth, guess, groups):
+    return Scorer(Task(None), truth, groups, True).scores(Guesses(guess, guess[:, None]))
 
 
 def predictions(subjects, classes, seed=0):
@@ -72,3 +84,49 @@ def test_copies_within_a_group_do_not_narrow_the_interval():
         return score.high - score.low
 
     assert width(copies) / width(None) == pytest.approx(4, rel=0.2)
+
+
+def test_weights_count_as_copies_of_subjects():
+    labels, probabilities = predictions(30, 2)
+    copies = np.random.default_rng(0).integers(4, size=30)
+    auc = Task(np.arange(2), 1).metrics(labels, Guesses.likeliest(probabilities, np.arange(2)))[
+        "AUC"
+    ]
+    expected = metrics.roc_auc_score(labels, probabilities[:, 1], sample_weight=copies)
+    assert auc.of(copies[None].astype(float)) == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("regression", [False, True])
+def test_intervals_of_cross_validated_noise_cover_the_truth(regression):
+    rng, covered = np.random.default_rng(0), []
+    folds, task = np.arange(30) // 6, Task(None) if regression else Task(np.arange(2), 1)
+    for _ in range(120):
+        x = rng.normal(size=(30, 20))
+        y = rng.normal(size=30) if regression else np.arange(30) % 2
+        slopes = (folds != folds[:, None]) * (y if regression else y - 0.5) @ x / 240
+        guess = np.sum(x * slopes, axis=1)[:, None]
+        guesses = Guesses.likeliest(guess if regression else guess * [-1, 1], task.classes)
+        score = Scorer(task, y, None, True).scores(guesses)[task.headline]
+        truth = -np.sum(slopes**2, axis=1).mean() if regression else 0.5
+        covered.append((score.low <= truth <= score.high, score.high - score.low))
+    share, width = np.mean(covered, axis=0)
+    assert share >= 0.9
+    assert width < 0.7
+
+
+def test_a_gain_is_resampled_in_pairs():
+    labels, probabilities = predictions(80, 2)
+    scorer = Scorer(Task(np.arange(2), 1), labels, None, True)
+    good, blind = (Guesses.likeliest(p, np.arange(2)) for p in (probabilities, np.ones((80, 2))))
+    assert scorer.gain(good, good) == (0, 0, 0)
+    gain = scorer.gain(good, blind)
+    assert gain.value == pytest.approx(metrics.roc_auc_score(labels, probabilities[:, 1]) - 0.5)
+    assert 0 < gain.low < gain.value < gain.high
+
+
+def test_predictive_values_by_counting():
+    """Of 1,000 people 100 are ill: 80 are found, and 90 of the 900 others are called ill."""
+    scores = {"sensitivity": Score(0.8, 0.5, 1), "specificity": Score(0.9, 0.8, 1)}
+    positive, negative = predictive_values(scores, 0.1).values()
+    assert positive == pytest.approx((80 / 170, 50 / 230, 1))
+    assert negative.value == pytest.approx(810 / 830)

@@ -1,0 +1,92 @@
+"""The report's paragraph of methods, from which a reader could repeat the evaluation."""
+
+import platform
+from importlib import metadata
+from typing import Any
+
+from imtl_jax import __version__
+from imtl_jax.cli.models import describe_model
+from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.evaluation.result import Evaluation
+
+_LIBRARIES = {"jax": "JAX", "numpy": "NumPy", "scipy": "SciPy", "scikit-learn": "scikit-learn"}
+_RUNNING = ("memory", "checkpoint", "devices", "verbose", "prevalence", "random_state")
+_HEADS = {
+    "blend": "a blend of ridge regressions",
+    "l1": "an L1-penalised linear model",
+    "l2": "an L2-penalised linear model",
+    "svm": "a support vector machine",
+    "poisson": "a Poisson regression",
+}
+
+
+def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
+    model, crossed = result.models[0], len(result.models) > 1
+    tried = dict.fromkeys(row["head"] for row in model.tuning_ if "head" in row)
+    heads = " or ".join(_HEADS.get(head, head) for head in tried)
+    sentences = [
+        f"The data were {'; '.join(facts)}.",
+        "Images were decomposed by individualized multilayer tensor learning (Tang, Bi and Qu, "
+        f"JASA 2020) and described by features ({'in the first fold, ' * crossed}"
+        f"{describe_model(model)}).",
+    ]
+    if dataset.bags is not None:
+        sentences.append(
+            "Each bag's features were pooled by their mean, highest and lowest value, corrected "
+            "for its size, and it was given one prediction."
+        )
+    beside = (
+        f" and the covariates {', '.join(result.covariates.names)}" if result.covariates else ""
+    )
+    sentences += [
+        f"From these{beside}, the label was predicted by {heads}.",
+        f"{_settings(model)} The random seed was {model.random_state}.",
+        f"Scores are of {len(result.subjects):,} held-out {result.unit} ({result.method}); all "
+        "learning and tuning used training images only.",
+        f"The 95% intervals come from 1,000 bootstrap resamples of "
+        f"{'subjects' if dataset.groups is None else 'whole groups'}, widened by Student's "
+        f"quantile{' and by √2 for the dependence between folds' * crossed}"
+        f"{', and no narrower than the score interval' * (result.classes is not None)}.",
+        *_checks(result),
+    ]
+    versions = ", ".join(f"{title} {metadata.version(name)}" for name, title in _LIBRARIES.items())
+    return " ".join(
+        [
+            *sentences,
+            f"Software: imtl {__version__}, Python {platform.python_version()}, {versions}.",
+        ]
+    )
+
+
+def _settings(model: Any) -> str:
+    usual, stated = type(model)().get_params(), []
+    for name, value in model.get_params(deep=False).items():
+        if name not in _RUNNING and value != usual[name]:
+            shown = ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
+            stated.append(f"{name} = {shown}")
+    return f"Settings were the defaults{', but for ' * bool(stated)}{'; '.join(stated)}."
+
+
+def _checks(result: Evaluation) -> list[str]:
+    said = []
+    if result.prevalence:
+        shares = ", ".join(f"{name} {share:.3g}" for name, share in result.prevalence.items())
+        said.append(f"Probabilities were adjusted by Bayes' rule to the prevalences {shares}.")
+    if result.covariates:
+        said.append(
+            "The head was tuned anew on the covariates alone and on the images alone; the "
+            "difference that the images make was resampled in pairs."
+        )
+    if result.chance:
+        said.append(
+            f"The p-value comes from {result.chance.permutations:,} permutations of the labels "
+            f"within {result.chance.folds} folds, between groups and, where a group has several "
+            "labels, within it. Its statistic is the highest held-out correlation with the labels "
+            "of four closed-form linear models of the image features."
+        )
+    if result.batches and result.batches.held_out:
+        said.append(
+            "Each batch was also predicted by a model trained without it and without any of its "
+            "groups."
+        )
+    return said
