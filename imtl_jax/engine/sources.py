@@ -15,6 +15,7 @@ from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine.inputs import Images
 
 _FEWEST_VALUES = 64  # Smaller images can be equal by chance.
+_MOST_JOINED = 0.5  # The share of the subjects in one group beyond which folds are of no use.
 
 
 def open_subjects(
@@ -51,13 +52,22 @@ def open_subjects(
 
 
 def with_copies_joined(own: OwnGrids, labels: Any, groups: Any) -> Any:
-    """`groups`, joined where they share a copy of an image, of which it warns."""
+    """`groups` `(N,)`, joined where they share a copy of an image, of which it warns."""
     if own.shapes.prod(axis=1).min() * own.present.shape[1] < _FEWEST_VALUES:
         return groups
     copies = find_copies(own.counted(n) for n in range(len(own)))
-    if text := copies.warning(own.names, labels, groups):
-        warnings.warn(text, CopiesWarning, stacklevel=4)
-    return copies.merge(groups)
+    if not (text := copies.warning(own.names, labels, groups)):
+        return groups
+    joined = copies.merge(groups)
+    largest = [np.unique(each, return_counts=True)[1].max() for each in (groups, joined)]
+    if largest[1] > max(largest[0], _MOST_JOINED * len(own)):
+        joined = groups
+        text = (
+            "copies of images link too many subjects to keep them on one side of each split, so "
+            f"tuning's own scores may flatter: {text.partition(': ')[2]}"
+        )
+    warnings.warn(text, CopiesWarning, stacklevel=5)
+    return joined
 
 
 @dataclasses.dataclass(frozen=True)
