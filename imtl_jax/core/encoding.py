@@ -10,7 +10,15 @@ import numpy as np
 from imtl_jax.core.canonical import canonical_individual
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.implicit import with_implicit_gradient
-from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers, individual_energy
+from imtl_jax.core.layers import (
+    Factors,
+    Layers,
+    basis_images,
+    blank_layers,
+    individual_energy,
+    population_energy,
+)
+from imtl_jax.core.linear import diagonal_of
 from imtl_jax.core.numerics import epsilon, flat, product, where
 from imtl_jax.core.passes import read_filled
 from imtl_jax.core.starts import start_individual, start_weights
@@ -106,6 +114,7 @@ def _solve(
     present, patterns, count = batch.present, basis_images(bases), len(batch.images)
     normal, gaps = weights_normal(bases, present, batch.window), _has_gaps(batch)
     rounding = epsilon(patterns) ** 2 * jnp.sum(flat(batch.images) ** 2, axis=1)
+    amplification = jnp.sum(diagonal_of(normal.gram) * diagonal_of(normal.inverse), axis=1)
 
     def step(carry: tuple) -> tuple:
         (old, converged, steps), moving, read, done = carry
@@ -122,6 +131,9 @@ def _solve(
         target = weights_target(new, projected, present)
         new, gains = update_weights(new, target, normal, constraint)
         gain, enough = gains + own_gains, tol * individual_energy(new.individual) + rounding
+        if not by_mbi:  # A step of the weights that is rounding stirs the individual layer too.
+            noise = rounding + epsilon(gain) ** 2 * population_energy(new).sum(axis=1)
+            enough += 2 * jnp.clip(gains, 0, 4 * amplification * noise)
         converged = where(moving, (gain <= enough) & jnp.isfinite(enough) & ~broken, converged)
         found = Encoding(
             keep_where(moving, new, old), converged, steps + moving.astype(steps.dtype)

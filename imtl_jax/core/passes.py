@@ -16,7 +16,7 @@ from imtl_jax.core.layers import Layers, reconstruct
 from imtl_jax.core.numerics import flat, outer, where
 from imtl_jax.core.subjects import Observations, pool, project, seen, spread, sum_modalities
 
-_STRIP_ENTRIES = 2**20
+_STRIP_ENTRIES = 2**19
 _BLOCK_ENTRIES = 2**21  # of the modalities' sum, in one block of subjects
 
 Cut = Callable[[jax.Array, int], jax.Array]  # (an array, its axis of rows) -> the strip's rows

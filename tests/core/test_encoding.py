@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import imtl_jax as imtl
+from imtl_jax.core.encoding import encode_subjects
 
 SHAPE = (6, 2, 7, 5)
 
@@ -119,3 +120,32 @@ def test_the_gradients_memory_does_not_grow_with_iterations():
     programs = (gradient(n).lower(truth.bases, images).compile() for n in (10, 100_000))
     few, many = (program.memory_analysis().temp_size_in_bytes for program in programs)
     assert many == few
+
+
+@pytest.mark.parametrize("individual", [False, True])
+@pytest.mark.parametrize("gap", [0, 1e-3, 1e-2])
+def test_rounding_on_nearly_equal_bases_counts_as_converged(gap, individual):
+    truth, images = dense.planted(0, SHAPE, 2, noise=0.3)
+    bases = [np.stack([b[..., 0], b[..., 0] + gap * b[..., 1]], -1) for b in truth.bases]
+    found = imtl.encode_with_status(bases, images + 3, individual=individual)
+    assert found.converged.all() and found.steps.max() < 100
+
+
+def test_an_encoding_that_has_not_converged_says_so():
+    truth, images = dense.planted(0, SHAPE, 2, noise=0.3)
+    images[0] = 0
+    with pytest.warns(RuntimeWarning, match="5 of 6 subjects.*max_iter=2 .*subject 1"):
+        imtl.encode(truth.bases, images, max_iter=2)
+    short, full = (imtl.encode_with_status(truth.bases, images, max_iter=n) for n in (2, 1000))
+    assert short.converged.tolist() == [True] + [False] * 5
+    assert short.steps.tolist() == [1] + [2] * 5
+    assert full.converged.all() and (full.steps[1:] > 2).all()
+    assert not imtl.encode_with_status(truth.bases, images, penalty=1e35).converged[1:].any()
+
+
+def test_sweeps_end_where_mbi_steps_do():
+    bases = tuple(basis.astype("f") for basis in dense.random_layers(0, SHAPE, 2).bases)
+    images = np.random.default_rng(0).normal(size=SHAPE).astype("f")
+    scalars = np.float32(1), np.float32(0), np.int32(5000)
+    expected = dense.reconstruct(encode_subjects(bases, images, None, *scalars, individual=True))
+    assert dense.relative_error(imtl.reconstruct(imtl.encode(bases, images)), expected) < 1e-3
