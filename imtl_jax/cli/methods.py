@@ -33,7 +33,8 @@ def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
     if dataset.bags is not None:
         sentences.append(
             "Each bag's features were pooled by their mean, highest and lowest value, corrected "
-            "for its size, and it was given one prediction."
+            "for its size, as was a score of each image that was learned from the training bags' "
+            "labels. A bag got one prediction."
         )
     beside = (
         f" and the covariates {', '.join(result.covariates.names)}" if result.covariates else ""

@@ -17,6 +17,7 @@ from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.evaluation.cases import Cases
 from imtl_jax.evaluation.metrics import Guesses
 from imtl_jax.evaluation.quick import FoldFeatures
+from imtl_jax.heads import witnesses
 from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.covariates import FAMILY, UnseenCategoryWarning
 from imtl_jax.heads.fitted import per_class, predictions
@@ -112,6 +113,7 @@ def _from_inside(model: LayerPredictor, train: Cases, test: Cases) -> tuple[Any,
         part = problem._replace(features=problem.features[:, kept], families=columns.families)
         return guesses(tune_head(chosen.kind, part, columns).head.outputs(seen.rows[:, kept]))
 
-    features = FoldFeatures(problem.features[:, of_images], seen.rows[:, of_images])
+    blind = of_images & (chosen.columns.families != witnesses.FAMILY)  # Those know the labels.
+    features = FoldFeatures(problem.features[:, blind], seen.rows[:, blind])
     parts = () if of_images.all() else (alone(of_images), alone(~of_images))
     return model, guesses(None), features, *parts

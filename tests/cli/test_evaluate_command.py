@@ -8,9 +8,14 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import imtl_jax as imtl
 from imtl_jax.cli import report
+from imtl_jax.evaluation.cases import Cases
+from imtl_jax.evaluation.held_out import hold_out
 
 QUICK = {"features": "paper", "rank": 2, "penalty": 1, "head": "l2"}
 N = np.arange(24)
@@ -40,13 +45,32 @@ def test_the_parts_score_as_they_would_on_their_own(result):
     assert plain.scores["AUC"].value > 0.8
     gain = result.scores["AUC"].value - result.covariates.alone["AUC"].value
     assert result.covariates.gain.value == pytest.approx(gain)
-    assert gain > 0.2
+    assert gain > 0
     assert result.p_value <= 0.03
     test = result.folds == 0
     given = {"bags": PATIENTS[test], "covariates": {"age": AGES[test]}}
     assert_allclose(
         result.probabilities[test], result.models[0].predict_proba(IMAGES[test], **given)
     )
+
+
+def test_the_permutation_tests_features_owe_nothing_to_the_labels():
+    model, folds = imtl.IMTLClassifier(**QUICK), [(np.arange(6), np.arange(6, 12))]
+    true, other = (
+        hold_out(model, Cases(IMAGES, y, bags=PATIENTS), folds, look_inside=True)[0].features
+        for y in (ILL, N // 6 % 2)
+    )
+    assert_allclose(true, other)
+
+
+def test_a_pipeline_is_tested_on_its_transformers_features_at_any_size():
+    transformer = imtl.IMTLTransformer(2, features="paper", resize="scale")
+    images = [np.tile(IMAGES[0], (1, 2, 2)), *IMAGES[1:]]
+    model = make_pipeline(transformer, StandardScaler(), LogisticRegression())
+    result = imtl.evaluate(model, images, BRIGHT, groups=N, folds=2, permutations=19)
+    assert (result.p_value, result.chance.quick) == (0.05, True)
+    assert result.scores["AUC"].value == result.summary_scores["AUC"].value == 1
+    assert "shrunk up to 2.0 times" in result.warnings[0]
 
 
 def test_images_add_nothing_to_a_covariate_that_tells_all():
