@@ -207,6 +207,21 @@ def test_a_model_of_bags_gives_one_answer_a_group(cohort, imtl_command):
     )
 
 
+def test_an_images_tiles_can_be_its_bag(tmp_path, imtl_command):
+    for n in range(12):
+        (tmp_path / LABELS[n]).mkdir(exist_ok=True)
+        np.save(tmp_path / LABELS[n] / f"{n}.npy", np.block([IMAGES[n], IMAGES[n + 12]]))
+    model = ["--model", tmp_path / "m.imtl"]
+    assert "needs groups" in imtl_command("fit", tmp_path, "--per-group", *model, code=1)[1]
+    _, err = imtl_command("fit", tmp_path, "--per-group", "--tile", "8x10", *model, *QUICK)
+    assert "24 tiles from 12 images in 12 groups, with one answer each" in err
+    out, _ = imtl_command("predict", tmp_path / "tumour", *model)
+    each = imtl.load(model[1]).predict_proba(IMAGES, bags=np.arange(24) % 12)[1:12:2, 1]
+    assert_allclose(chances(out), each, rtol=1e-5)
+    tiles = columns_of(imtl_command("features", tmp_path / "tumour", *model)[0])["tile"]
+    assert tiles == ["0", "1"] * 6
+
+
 @pytest.mark.parametrize(
     ("old", "new", "flags", "cause"),
     [

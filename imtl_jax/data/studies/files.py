@@ -159,12 +159,14 @@ class StudyFiles:
             yield n, subject
 
     def _own_names(self, read: dict[int, Subject]) -> tuple[str, ...] | None:
-        """Those of the first file that names the usual number of channels."""
+        """The commonest, in the order of the first file that has them."""
         if self._greys_as == 3:
             return COLOURS
         counts = [1 if self._greys_as and s.grey else s.shape[0] for s in read.values()]
         usual = collections.Counter(counts).most_common(1)[0][0]
-        return next((s.names for s in read.values() if s.names and s.shape[0] == usual), None)
+        named = [s.names for s in read.values() if s.names and s.shape[0] == usual]
+        kinds = collections.Counter(frozenset(map(str.casefold, names)) for names in named)
+        return max(named, key=lambda n: kinds[frozenset(map(str.casefold, n))], default=None)
 
     def _order(self, n: int, subject: Subject) -> list[int]:
         """The subject's channels that are the modalities."""
@@ -237,8 +239,9 @@ def _channels_for_grey(subjects: list[Subject], wanted: Sequence[str] | int | No
     mostly_grey = greys == len(subjects) or (saved_as_grey and 2 * greys > len(subjects))
     if wanted == 1 or (wanted is None and mostly_grey):
         return 1
-    colour = any(subject.names == COLOURS for subject in subjects)
-    return 3 if colour and wanted in (None, 3) else None
+    colours = sum(subject.names == COLOURS for subject in subjects)
+    pictures = sum(subject.grey or subject.names == COLOURS for subject in subjects)
+    return 3 if colours and 2 * pictures > len(subjects) and wanted in (None, 3) else None
 
 
 def _mixed_ranges(subjects: dict[str, Subject]) -> Iterator[str]:

@@ -89,6 +89,10 @@ def test_unnamed_channels_among_named_ones_are_pointed_out():
     with pytest.warns(match="taken in order as B, A"):
         grids = read_listed(["a.tif", "b.npy"], ["b", "a"])
     assert_array_equal(pixels(grids), [GREYS[[1, 0]], GREYS[2:4]])
+    with pytest.raises(
+        ValueError, match=r"^0\.png has the modalities red, green, blue, where A, B"
+    ):
+        read_listed([*pictures("colour"), "a.tif", "a.tif"])
 
 
 @pytest.mark.parametrize("gap", [None, np.nan, pd.NA, ""])
