@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.class_weight import compute_sample_weight
 
 import imtl_jax as imtl
-from experiments.baselines import release
+from experiments.baselines import depths, release
 from experiments.harness.protocol import Experiment, Method, Results
 from experiments.problems import tasks, wide
 from experiments.problems.wide import Trial
@@ -70,6 +70,10 @@ def _summary(response: bool, seed: int) -> Any:
     return imtl.PixelSummaryRegressor() if response else imtl.PixelSummaryClassifier()
 
 
+def _probe(pools: tuple[str, ...]) -> Callable[[bool, int], Any]:
+    return lambda response, seed: depths.RidgeProbe(pools, _BACKBONE.value, response)
+
+
 def _release(trial: Trial, seed: int) -> dict[str, float]:
     train, test = trial
     data = {"X": train.images, "y": train.labels, "groups": train.groups}
@@ -81,6 +85,8 @@ def _release(trial: Trial, seed: int) -> dict[str, float]:
 
 METHODS = (
     _method("summary", "Pixel summary", _summary),
+    _method("probe", "Usual probe", _probe(depths.USUAL)),
+    _method("depths", "Four-depth probe", _probe(depths.FOUR_DEPTHS)),
     Method("release", "Release 1", _release),
     _method("imtl_paper", "Paper's features", lambda *of: _ours(*of, features="paper")),
     _method("imtl", "Default", _ours),
