@@ -1,9 +1,13 @@
-"""The default classifier against a pixel summary and, with --methods, a DINOv2 probe."""
+"""The default classifier against its rivals, with a validation set, as in the paper's protocol."""
 
 import numpy as np
+from absl import flags
 
-from experiments.harness import contest, methods
-from experiments.harness.protocol import Experiment, Results
+import imtl_jax as imtl
+from experiments.baselines import release
+from experiments.harness import contest, methods, scoring
+from experiments.harness.protocol import Experiment, Method, Results
+from experiments.problems.tasks import Task
 from experiments.reports import plots, tables
 
 _OURS = "imtl"
@@ -11,16 +15,40 @@ _OURS = "imtl"
 EXPERIMENT = Experiment(
     "comparison",
     methods=["summary", _OURS],
-    optional_methods=["dinov2", "imtl_paper"],
+    optional_methods=["dinov2", "release", "imtl_paper", "imtl_backbone"],
     replications=30,
-    scope=contest.SCOPE,
+    scope=(*contest.SCOPE, "release"),
 )
 SETTINGS = contest.define_settings(EXPERIMENT)
+_RELEASE = flags.DEFINE_string(
+    "release", "results/release", "A checkout of release 1.", flag_values=EXPERIMENT.flags
+)
+
+
+def _release(task: Task, seed: int) -> dict[str, float]:
+    train, validation, test = task
+    data = {"X": train.images, "y": train.labels, "groups": train.groups}
+    data |= {"X_val": validation.images, "y_val": validation.labels}
+    chances = release.fit_and_call(
+        _RELEASE.value, "IMTLClassifier", seed, data, "predict_proba", test.images
+    )
+    return scoring.score(test.labels, chances[:, 1])
+
+
+_FURTHER = (
+    Method("release", "Release 1", _release),
+    scoring.classifier(
+        "imtl_backbone",
+        "IMTL (backbone)",
+        lambda seed: imtl.IMTLClassifier(backbone="dinov2-small", random_state=seed),
+        layered=True,
+    ),
+)
 
 
 def main() -> None:
     settings = SETTINGS()
-    results = EXPERIMENT.run(settings, methods.ALL)
+    results = EXPERIMENT.run(settings, (*methods.ALL, *_FURTHER))
     plots.boxes(EXPERIMENT.output_dir / "comparison.png", results)
     flat = [
         setting.name
@@ -42,7 +70,7 @@ def _against_the_best(results: Results) -> str:
     rows = []
     for setting in results.settings:
         scores = {m: results.values(setting, m.name, "accuracy") for m in results.methods}
-        means = {m: x.mean() for m, x in scores.items() if m.name != _OURS and len(x)}
+        means = {m: x.mean() for m, x in scores.items() if _OURS not in m.name and len(x)}
         if means and len(results.values(setting, _OURS, "accuracy")):
             best = max(means, key=means.__getitem__)
             cells = tables.paired(results, (setting, best.name), (setting, _OURS))

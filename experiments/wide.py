@@ -1,5 +1,6 @@
 """The default, with and without the backbone, and its rivals on eleven sets at 60 labels."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ _FOLDER = flags.DEFINE_string("data_dir", tasks.default_data_dir(), "Holds .npz 
 _SETS = flags.DEFINE_list("sets", list(wide.SETS), "The image sets.", **_OWN)
 _RELEASE = flags.DEFINE_string("release", "results/release", "A checkout of release 1.", **_OWN)
 _BACKBONE = flags.DEFINE_string("backbone", "dinov2-small", "Or a folder of its weights.", **_OWN)
+EXPERIMENT.define_layer_flags()
 
 # Each is a method and what it is held against.
 _PAIRS = (
@@ -50,20 +52,25 @@ def score(labels: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
     }
 
 
-def _method(name: str, title: str, build: Callable[[bool, int], Any]) -> Method:
+def _method(name: str, title: str, build: Callable[..., Any], layered: bool = False) -> Method:
     """`build` goes from whether the labels are a response, and a seed, to an estimator."""
 
-    def run(trial: Trial, seed: int) -> dict[str, float]:
+    def run(trial: Trial, seed: int, **options: Any) -> dict[str, float]:
         train, test = trial
         response = wide.is_response(train.labels)
-        model = build(response, seed).fit(train.images, train.labels, groups=train.groups)
+        model = build(response, seed, **options)
+        model.fit(train.images, train.labels, groups=train.groups)
         return score(test.labels, (model.predict if response else model.predict_proba)(test.images))
 
-    return Method(name, title, run)
+    return Method(name, title, run, layered)
 
 
 def _ours(response: bool, seed: int, **options: Any) -> Any:
     return (imtl.IMTLRegressor if response else imtl.IMTLClassifier)(random_state=seed, **options)
+
+
+def _with_backbone(response: bool, seed: int, **options: Any) -> Any:
+    return _ours(response, seed, backbone=_BACKBONE.value, **options)
 
 
 def _summary(response: bool, seed: int) -> Any:
@@ -88,9 +95,9 @@ METHODS = (
     _method("probe", "Usual probe", _probe(depths.USUAL)),
     _method("depths", "Four-depth probe", _probe(depths.FOUR_DEPTHS)),
     Method("release", "Release 1", _release),
-    _method("imtl_paper", "Paper's features", lambda *of: _ours(*of, features="paper")),
-    _method("imtl", "Default", _ours),
-    _method("imtl_backbone", "With backbone", lambda *of: _ours(*of, backbone=_BACKBONE.value)),
+    _method("imtl_paper", "Paper's features", functools.partial(_ours, features="paper"), True),
+    _method("imtl", "Default", _ours, True),
+    _method("imtl_backbone", "With backbone", _with_backbone, True),
 )
 
 
