@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -38,8 +38,13 @@ class _Loaded:
     views: tuple[Plane, ...] = dataclasses.field(metadata={"static": True})
 
 
+def _name(options: Mapping[str, Any]) -> str:
+    given = options["backbone"]
+    return weights.DEFAULT if given is None else weights.full_name(given)
+
+
 def _learn(training: Training) -> Backbone:
-    name = weights.full_name(training.options.get("backbone") or weights.DEFAULT)
+    name = _name(training.options)
     network, checksum = weights.load(name)
     layout = training.layout
     shown = pictures.usual_range(*training.over(_extremes, None))
@@ -151,6 +156,7 @@ def _check(state: Backbone, layout: Layout) -> None:
 FAMILY = Family(
     describe=_describe,
     columns=_columns,
+    prepare=lambda options: weights.load(_name(options)),
     learn=_learn,
     settle=_settle,
     ready=_ready,
