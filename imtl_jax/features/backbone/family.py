@@ -164,7 +164,6 @@ FAMILY = Family(
     stand_in=lambda state: state.typical.ravel(),
     resolution=1e-5,
     copies=(8, 8),
-    encoding_steps=1,  # It does not look at the layers.
     records=(Backbone, Range, Plane),
     check=_check,
 )
