@@ -1,25 +1,25 @@
 """The default head: ridge regressions that range from dense to sparse, blended into one.
 
 With 60 subjects and hundreds of features no single head wins, and 40 validation subjects choose
-badly among many. So every member stays in, weighted by how well it predicts subjects that it did
-not see. Only training subjects enter a regression; validation subjects help to rank the features,
-to weight the members and to calibrate.
+badly among many. So within a family of features every member stays in, weighted by how well it
+predicts subjects that it did not see. The families are then weighed against each other as wholes.
+Only training subjects enter a regression; validation subjects help to rank the features, to weigh
+and to calibrate.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import log_softmax, softmax
 
+from imtl_jax.heads.calibration import platt
 from imtl_jax.heads.fitted import Scaling, predictions
 from imtl_jax.heads.folds import FOLDS, Fold
-from imtl_jax.heads.members import Sample, balance, fit_members, member_names
+from imtl_jax.heads.members import Sample, balance, cross_validate, fit_members, member_names
 from imtl_jax.heads.tuning import Problem, Tuned, score
+from imtl_jax.heads.weighing import Votes, weigh_families, weigh_members
 
 _CLIP = 3.0  # In standard deviations, so that no one wild feature decides a prediction.
-_TEMPER = 0.25  # Members are weighted by this power of their likelihood; 1 would nearly pick one.
 
 
 class Terms(NamedTuple):
@@ -34,7 +34,9 @@ class Terms(NamedTuple):
     stand_in: np.ndarray | None  # (F,)
 
     @classmethod
-    def of(cls, features: np.ndarray, stand_in: np.ndarray | None, resolution: float) -> "Terms":
+    def of(
+        cls, features: np.ndarray, stand_in: np.ndarray | None, resolution: float | np.ndarray
+    ) -> "Terms":
         mean, gain = Scaling.of(features)
         scaling = Scaling(mean, gain * (features.std(axis=0) > resolution))
         terms = cls(scaling, np.zeros_like(mean), stand_in)
@@ -71,11 +73,25 @@ class BlendHead(NamedTuple):
         return (straight + bend * np.sign(scaling.apply(features))) * scaling.gain
 
 
+class _Panel(NamedTuple):
+    """One family's members, and what their V variants say of subjects that they did not see."""
+
+    name: str
+    terms: np.ndarray  # the positions of the family's own
+    groups: np.ndarray  # of its features
+    guesses: np.ndarray  # (V, n, K), less the targets' level
+    votes: Votes
+
+    @property
+    def mixture(self) -> np.ndarray:  # (V,)
+        return self.votes.weights * self.votes.slopes
+
+
 def tune_blend(
     problem: Problem,
-    blocks: Sequence[str],
+    blocks: Sequence[str] | np.ndarray,
     stand_in: np.ndarray | None = None,
-    resolution: float = 0.0,
+    resolution: float | np.ndarray = 0.0,
 ) -> Tuned:
     """Fits the head, with a table row for it and for each member. Classes count equally.
 
@@ -83,51 +99,35 @@ def tune_blend(
         problem: The subjects.
         blocks: Each feature's group.
         stand_in: `(F,)`, the value that each feature holds where it could not be measured.
-        resolution: Features that vary by less than this are left out.
+        resolution: Features that vary by less than this, one for all or `(F,)`, are left out.
     """
-    groups = np.asarray(blocks)
     terms = Terms.of(problem.features, stand_in, resolution)
     everyone, targets = _everyone(problem, terms)
     level = balance(everyone.targets) @ everyone.targets
     folds = _extend(problem.folds, targets, len(problem.features))
+    held = np.concatenate([unseen for _, unseen in folds])
+    truth, weights = everyone.targets[held] - level, balance(everyone.targets[held])
 
-    trial = _cross_validate(everyone, groups, folds, level)
-    truth = everyone.targets[trial.subjects]
-    votes = _weigh(trial.guesses, truth - level, balance(truth))
-    blended = np.tensordot(votes.weights * votes.slopes, trial.guesses, 1)
-    slope, shift = (_fit_logits if problem.classes else _fit_line)(blended, truth)
+    panels = []
+    for name, own, groups in _families(problem.families, blocks):
+        guesses = cross_validate(_narrowed(everyone, own), groups, folds) - level
+        panels.append(_Panel(name, own, groups, guesses, weigh_members(guesses, truth, weights)))
+    verdicts = np.stack([np.tensordot(panel.mixture, panel.guesses, 1) for panel in panels])
+    shares = weigh_families(verdicts, truth, weights)
+    blended = np.tensordot(shares, verdicts, 1)
+    slope, shift = _calibrate(blended, targets[held], problem.classes)
 
-    coefs, intercepts = fit_members(everyone, groups)
-    mixture = slope * votes.weights * votes.slopes
-    intercept = mixture @ (intercepts - level) + shift
-    head = BlendHead(terms, np.tensordot(mixture, coefs, 1), intercept)
+    coef, intercept = _refit(everyone, panels, slope * shares, level)
+    head = BlendHead(terms, coef, intercept + shift)
 
     # As other heads are, it is scored on the validation subjects if there are any.
-    outputs = slope * blended + shift
-    shown = trial.subjects >= (0 if problem.validation is None else len(problem.features))
-    answers = targets[trial.subjects[shown]]
-    overall = score(predictions(outputs[shown]), answers, problem.classes)
-    alone = level + votes.slopes[:, None, None] * trial.guesses[:, shown]
-    rows = _member_rows(member_names(groups), votes, alone, answers, problem.classes)
+    shown = held >= (0 if problem.validation is None else len(problem.features))
+    outputs, answers = (slope * blended + shift)[shown], targets[held[shown]]
+    overall = score(predictions(outputs), answers, problem.classes)
+    rows = _member_rows(panels, shares, level, shown, answers)
     table = [{"member": "the whole blend", **overall._asdict()}, *rows]
-    if problem.validation is None:
-        return Tuned(head, overall, table, outputs[: len(folds[0][1])])
-    return Tuned(head, overall, table, outputs[shown][np.argsort(trial.subjects[shown])])
-
-
-class _Trial(NamedTuple):
-    """What V variants, each a member at one penalty, say of subjects that they did not see."""
-
-    subjects: np.ndarray  # (n,), fold after fold
-    guesses: np.ndarray  # (V, n, K), less the targets' level
-
-
-class _Votes(NamedTuple):
-    """Each `(V,)`."""
-
-    weights: np.ndarray  # They sum to 1.
-    slopes: np.ndarray  # the multiple of a variant's guesses that comes nearest the truth
-    explained: np.ndarray  # the share of the truth's variance that this explains
+    order = slice(len(folds[0][1])) if problem.validation is None else np.argsort(held[shown])
+    return Tuned(head, overall, table, outputs[order])
 
 
 def _everyone(problem: Problem, terms: Terms) -> tuple[Sample, np.ndarray]:
@@ -138,35 +138,6 @@ def _everyone(problem: Problem, terms: Terms) -> tuple[Sample, np.ndarray]:
         targets = np.concatenate([targets, problem.validation[1]])
     y = np.eye(problem.classes)[targets] if problem.classes else targets[:, None].astype(float)
     return Sample(terms.apply(features), y, np.arange(len(y)) < len(problem.features)), targets
-
-
-def _cross_validate(
-    everyone: Sample, groups: np.ndarray, folds: list[Fold], level: np.ndarray
-) -> _Trial:
-    guesses = []
-    for kept, unseen in folds:
-        coefs, intercepts = fit_members(everyone.take(kept), groups)
-        guesses.append(everyone.terms[unseen] @ coefs + (intercepts - level)[:, None])
-    return _Trial(np.concatenate([unseen for _, unseen in folds]), np.concatenate(guesses, 1))
-
-
-def _weigh(guesses: np.ndarray, truth: np.ndarray, weights: np.ndarray) -> _Votes:
-    """Gives each variant a tempered share of the likelihood of the truth `(n, K)`."""
-    slopes, explained = _judge(guesses, truth, weights)
-    likelihood = -len(truth) / 2 * np.log(1 - explained + 1e-12)
-    return _Votes(softmax(_TEMPER * likelihood), slopes, explained)
-
-
-def _member_rows(
-    names: list[str], votes: _Votes, alone: np.ndarray, targets: np.ndarray, classes: int
-) -> list[dict[str, Any]]:
-    """Each member's weight, and the score of its best variant `alone` `(V, n, K)`."""
-    rows = []
-    for name, own in zip(names, np.arange(len(alone)).reshape(len(names), -1), strict=True):
-        best = alone[own[votes.explained[own].argmax()]]
-        result = score(best.clip(0, 1) if classes else best, targets, classes)
-        rows.append({"member": name, **result._asdict(), "weight": float(votes.weights[own].sum())})
-    return sorted(rows, key=lambda row: -row["weight"])
 
 
 def _extend(folds: list[Fold] | None, targets: np.ndarray, training: int) -> list[Fold]:
@@ -181,38 +152,60 @@ def _extend(folds: list[Fold] | None, targets: np.ndarray, training: int) -> lis
     return [(np.r_[a, c], np.r_[b, d]) for (a, b), (c, d) in zip(folds, others, strict=True)]
 
 
-def _judge(
-    guess: np.ndarray, truth: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each member's best positive multiple, and the share of the truth's variance it explains."""
-    tiny = np.finfo(float).tiny
-    agreement = np.maximum((guess * truth).sum(2) @ weights, 0)
-    # A member that points the wrong way keeps a trace of its own direction, never the reverse.
-    size = (guess**2).sum(2) @ weights
-    slopes = np.maximum(agreement / (size + tiny), 1e-3)
-    explained = slopes * agreement / (weights @ (truth**2).sum(1) + tiny)
-    return slopes, np.minimum(explained, 1)
+def _families(
+    families: np.ndarray | None, blocks: Sequence[str] | np.ndarray
+) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Each family's name, the positions of its terms, and its features' groups."""
+    groups = np.asarray(blocks, str)
+    owners = np.asarray([""] * len(groups) if families is None else families, str)
+    masks = {name: owners == name for name in dict.fromkeys(owners.tolist())}
+    return [(name, np.flatnonzero(np.tile(own, 2)), groups[own]) for name, own in masks.items()]
 
 
-def _fit_line(guess: np.ndarray, truth: np.ndarray) -> tuple[float, np.ndarray]:
-    """The slope and shift that bring `(n, 1)` guesses nearest the truth."""
-    slope = _judge((guess - guess.mean())[None], truth - truth.mean(), balance(truth))[0][0]
+def _narrowed(sample: Sample, terms: np.ndarray) -> Sample:
+    return sample._replace(terms=sample.terms.take(terms, 1))
+
+
+def _calibrate(guess: np.ndarray, targets: np.ndarray, classes: int) -> tuple[float, np.ndarray]:
+    """The slope and shifts `(K,)` that turn guesses `(n, K)` into logits, or into the response."""
+    if classes:
+        doubt = classes / (np.bincount(targets)[targets] + classes)
+        return platt(guess, targets, doubt, slopes=(0.1, None), shifted=True)
+    truth = targets[:, None].astype(float)
+    centred = (guess - guess.mean())[None], truth - truth.mean()
+    slope = weigh_members(*centred, balance(truth)).slopes[0]
     return slope, (truth - slope * guess).mean(0)
 
 
-def _fit_logits(guess: np.ndarray, truth: np.ndarray) -> tuple[float, np.ndarray]:
-    """Platt's calibration: one slope, and a shift for each class, that make logits of guesses."""
-    classes, weights = truth.shape[1], balance(truth)
-    # As Platt does, soften each label by its class's count: few subjects prove little.
-    doubt = 1 / (truth @ truth.sum(0) + classes)[:, None]
-    soft = truth * (1 - classes * doubt) + doubt
+def _refit(
+    everyone: Sample, panels: list[_Panel], scales: np.ndarray, level: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The blend of the members fitted to all subjects: coefficients `(2F, K)`, intercepts."""
+    coef, intercept = np.zeros((everyone.terms.shape[1], len(level))), np.zeros(len(level))
+    for panel, scale in zip(panels, scales, strict=True):
+        if scale:
+            coefs, intercepts = fit_members(_narrowed(everyone, panel.terms), panel.groups)
+            coef[panel.terms] = scale * np.tensordot(panel.mixture, coefs, 1)
+            intercept += scale * panel.mixture @ (intercepts - level)
+    return coef, intercept
 
-    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        logs = log_softmax(parameters[0] * guess + parameters[1:], axis=1)
-        excess = weights[:, None] * (np.exp(logs) - soft)
-        return -weights @ (soft * logs).sum(1), np.r_[(excess * guess).sum(), excess.sum(0)]
 
-    bounds = [(0.1, None), *[(None, None)] * classes]
-    start = np.r_[1.0, np.zeros(classes)]
-    best = minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-12).x
-    return best[0], best[1:]
+def _member_rows(
+    panels: list[_Panel],
+    shares: np.ndarray,
+    level: np.ndarray,
+    shown: np.ndarray,
+    targets: np.ndarray,
+) -> list[dict[str, Any]]:
+    """Each member's weight, heaviest first, and its best variant's score on those `shown`."""
+    rows, classes = [], len(level) if len(level) > 1 else 0
+    for (family, _, groups, guesses, votes), share in zip(panels, shares, strict=True):
+        names = member_names(groups)
+        for name, own in zip(names, np.arange(len(guesses)).reshape(len(names), -1), strict=True):
+            best = own[votes.explained[own].argmax()]
+            alone = level + votes.slopes[best] * guesses[best, shown]
+            result = score(alone.clip(0, 1) if classes else alone, targets, classes)
+            member = f"{family}: {name}" if len(panels) > 1 else name
+            weight = float(share * votes.weights[own].sum())
+            rows.append({"member": member, **result._asdict(), "weight": weight})
+    return sorted(rows, key=lambda row: -row["weight"])

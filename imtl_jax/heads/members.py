@@ -1,7 +1,8 @@
 """The members of the default head: ridge regressions that differ in how they weight features.
 
 A member gives the terms of feature f the prior variance `relevance[f]`, and these sum to 1. Equal
-shares make plain ridge regression; one large share makes a model of one feature.
+shares make plain ridge regression; one large share makes a model of one feature. A variant is a
+member at one penalty, and V counts them.
 """
 
 from typing import NamedTuple
@@ -9,16 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-PENALTIES = (0.25, 1.0, 4.0)  # Noise variance over prior variance.
+from imtl_jax.heads.folds import Fold
+from imtl_jax.heads.targets import class_weights
+
+PENALTIES = (0.25, 1.0)  # Noise variance over prior variance.
 # A feature's relevance is its own likelihood to this power.
-_FOCUS = {
-    "all features": 0.0,
-    "the better features": 0.1,
-    "the best few features": 0.3,
-    "the best feature": 1.0,
-}
-_EVIDENCE_CAP = 100  # Subjects. With more, every focus but the first would leave one feature.
+_FOCUS = {"the better features": 0.1, "the best few features": 0.3, "the best feature": 1.0}
+_EVIDENCE_CAP = 100  # Subjects. With more, every focus would leave one feature.
 _NEGLIGIBLE = 1e-7
+_FEW = 150  # Up to so many subjects, all the members' kernels together are quick and small.
 
 
 class Sample(NamedTuple):
@@ -32,40 +32,94 @@ class Sample(NamedTuple):
         return Sample._make(field[subjects] for field in self)
 
 
-def balance(targets: np.ndarray) -> np.ndarray:
-    """Weights `(n,)` that sum to 1 and give each class the same total."""
-    weights = 1 / (targets @ targets.sum(0)) if targets.shape[1] > 1 else np.ones(len(targets))
-    return weights / weights.sum()
+def balance(targets: np.ndarray) -> np.ndarray:  # (n,)
+    """`class_weights` for a sample's targets `(n, K)`. A response counts as one class."""
+    return class_weights(targets.argmax(1))
 
 
 def member_names(groups: np.ndarray) -> list[str]:
-    """In the order of `fit_members`."""
-    return [*_FOCUS, "all features, the best foremost", *(f"{g} alone" for g in np.unique(groups))]
+    """In the order of `fit_members` and `cross_validate`."""
+    alone = (f"{group} alone" for group in np.unique(groups))
+    return ["all features", *_FOCUS, "all features, the best foremost", *alone]
 
 
 def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each member at each penalty: coefficients `(members · penalties, 2F, K)`, intercepts."""
+    """Each variant's coefficients `(V, 2F, K)` and intercepts `(V, K)`."""
     terms, targets, _ = sample.take(sample.training)
     weights = balance(targets)
     centre, level = weights @ terms, weights @ targets
     root = np.sqrt(len(weights) * weights)[:, None]
     x, y = root * (terms - centre), root * (targets - level)
     gram = x.T @ x if len(x) > x.shape[1] else None
-    coefs = np.concatenate([_ridge(x, y, gram, np.tile(r, 2)) for r in _relevances(sample, groups)])
-    # A fold that lacks a class must not count against that class, so the classes start level.
-    start = level if len(level) == 1 else 1 / len(level)
-    return coefs, start - centre @ coefs
+    even, *alone = _fixed_relevances(groups)
+    focused = [even, *_focused_relevances(sample.terms[:, : len(groups)], sample.targets)]
+    relevances = [*focused, np.mean(focused, 0), *alone]
+    coefs = np.concatenate([_ridge(x, y, gram, np.tile(r, 2)) for r in relevances])
+    return coefs, _start(level) - centre @ coefs
 
 
-def _relevances(sample: Sample, groups: np.ndarray) -> list[np.ndarray]:  # each (F,)
-    x, y = (a - a.mean(0) for a in (sample.terms[:, : len(groups)], sample.targets))
-    sizes = np.outer((x**2).sum(0), (y**2).sum(0))
-    explained = (x.T @ y) ** 2 / (sizes + np.finfo(float).tiny)
+def cross_validate(sample: Sample, groups: np.ndarray, folds: list[Fold]) -> np.ndarray:
+    """Each variant's predictions `(V, n, K)` of the unseen subjects, fold after fold."""
+    if len(sample.terms) <= _FEW:
+        return _cross_validate_kernels(sample, groups, folds)
+    fits = ((fit_members(sample.take(kept), groups), unseen) for kept, unseen in folds)
+    return np.concatenate([sample.terms[new] @ a + b[:, None] for (a, b), new in fits], 1)
+
+
+def _cross_validate_kernels(sample: Sample, groups: np.ndarray, folds: list[Fold]) -> np.ndarray:
+    """The same from inner products between subjects, most of which serve every fold."""
+    _, *shares = _fixed_relevances(groups)
+    alone = [_kernel(sample.terms, share) for share in shares]
+    even = np.average(alone, 0, np.count_nonzero(shares, 1))
+    guesses = []
+    for kept, unseen in folds:
+        relevances = _focused_relevances(sample.terms[kept, : len(groups)], sample.targets[kept])
+        focused = [even, *(_kernel(sample.terms, relevance) for relevance in relevances)]
+        kernels = np.stack([*focused, np.mean(focused, 0), *alone])
+        taught = kept[sample.training[kept]]
+        guesses.append(_kernel_ridge(kernels[:, :, taught], sample.targets, taught, unseen))
+    return np.concatenate(guesses, 1)
+
+
+def _fixed_relevances(groups: np.ndarray) -> list[np.ndarray]:  # each (F,)
+    """Of all the features alike, and then of each group alone."""
+    names, index = np.unique(groups, return_inverse=True)
+    chosen = [np.ones(len(groups)), *(index == number for number in range(len(names)))]
+    return [each / each.sum() for each in chosen]
+
+
+def _focused_relevances(features: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:  # (F,)
+    x, y = features - features.mean(0), targets - targets.mean(0)
+    sizes = np.outer(np.einsum("nk,nk->k", y, y), np.einsum("nf,nf->f", x, x))
+    explained = (y.T @ x) ** 2 / (sizes + np.finfo(float).tiny)
     likelihood = -min(len(x), _EVIDENCE_CAP) / 2 * np.log(1 - 0.999 * np.minimum(explained, 1))
     # Each class spends an equal share on the features that tell it from the others.
-    focused = [softmax(focus * likelihood, axis=0).mean(1) for focus in _FOCUS.values()]
-    alone = [(groups == group) / np.sum(groups == group) for group in np.unique(groups)]
-    return [*focused, np.mean(focused, 0), *alone]
+    return [softmax(focus * likelihood, axis=1).mean(0) for focus in _FOCUS.values()]
+
+
+def _start(level: np.ndarray) -> np.ndarray | float:
+    """A fold that lacks a class must not count against that class, so the classes start level."""
+    return level if len(level) == 1 else 1 / len(level)
+
+
+def _kernel(terms: np.ndarray, relevance: np.ndarray) -> np.ndarray:  # (n, n)
+    both = np.tile(relevance, 2)
+    used = both > _NEGLIGIBLE
+    scaled = (terms if used.all() else terms.compress(used, 1)) * np.sqrt(both[used])
+    return scaled @ scaled.T
+
+
+def _kernel_ridge(
+    kernels: np.ndarray, targets: np.ndarray, taught: np.ndarray, unseen: np.ndarray
+) -> np.ndarray:  # (V, unseen, K)
+    """`kernels` `(members, n, taught)` are between all subjects and those that teach."""
+    weights = balance(targets[taught])
+    level = weights @ targets[taught]
+    kernels = kernels - (kernels @ weights)[:, :, None]
+    kernels -= (weights @ kernels[:, taught])[:, None]
+    noise = np.multiply.outer(PENALTIES, np.diag(1 / (len(weights) * weights)))
+    duals = np.linalg.solve(kernels[:, None, taught] + noise, (targets[taught] - level)[None, None])
+    return np.concatenate(kernels[:, None, unseen] @ duals) + _start(level)
 
 
 def _ridge(
@@ -76,10 +130,10 @@ def _ridge(
     `gram` is `xᵀx`, where it is worth sharing between members.
     """
     used = np.flatnonzero(relevance > _NEGLIGIBLE)
-    root, columns = np.sqrt(relevance[used])[:, None], x[:, used].T
+    root, columns = np.sqrt(relevance[used])[:, None], x.take(used, 1).T
 
     def solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.stack([np.linalg.solve(gram + p * np.eye(len(gram)), right) for p in PENALTIES])
+        return np.linalg.solve(gram + np.multiply.outer(PENALTIES, np.eye(len(gram))), right[None])
 
     coefs = np.zeros((len(PENALTIES), x.shape[1], y.shape[1]))
     if len(used) > len(x):

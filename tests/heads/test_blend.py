@@ -6,7 +6,7 @@ from sklearn.metrics import balanced_accuracy_score, r2_score
 from sklearn.model_selection import GroupKFold
 
 from imtl_jax.heads.blend import tune_blend
-from imtl_jax.heads.members import PENALTIES, Sample, fit_members
+from imtl_jax.heads.members import PENALTIES, Sample, cross_validate, fit_members
 from imtl_jax.heads.tuning import Problem
 
 F = 120
@@ -149,3 +149,51 @@ def test_six_subjects_and_no_information():
     np.testing.assert_allclose(chances(fit_blend(blank, y, classes=2)[0], x), 0.5)
     constant, _ = fit_blend(x, np.full(6, 7.0), classes=0)
     np.testing.assert_allclose(constant.outputs(x), 7)
+
+
+@pytest.mark.parametrize("classes", [0, 3])
+def test_kernels_predict_what_refitting_each_fold_would(classes):
+    x, y = draw(0, np.arange(40) % 5 % 3, np.linspace(0, 1, F))
+    targets = np.eye(classes)[y] if classes else y[:, None] + x[:, :1]
+    sample, groups = Sample(np.c_[x, np.abs(x)], targets, np.arange(40) < 30), np.roll(BLOCKS, 7)
+    groups[:9] = "b"
+    folds = list(GroupKFold(4).split(x, y, np.arange(40) % 5))
+    expected = []
+    for kept, unseen in folds:
+        coefs, intercepts = fit_members(sample.take(kept), groups)
+        expected.append(sample.terms[unseen] @ coefs + intercepts[:, None])
+    np.testing.assert_allclose(
+        cross_validate(sample, groups, folds), np.concatenate(expected, 1), atol=1e-5
+    )
+
+
+def with_families(seed, count, dense, lone):
+    """A thousand features that each show a little, and one of a family of its own."""
+    rng, y = np.random.default_rng(seed), two_classes(count)
+    many = rng.standard_normal((count, 1000)) + (rng.standard_normal(count) + dense * y)[:, None]
+    return np.c_[many, rng.standard_normal(count) + lone * y], y
+
+
+@pytest.mark.parametrize(("dense", "lone"), [(0, 1.0), (1.5, 1.5), (2, 0)])
+def test_families_count_by_what_they_add_not_by_their_size(dense, lone):
+    families = np.array(["many"] * 1000 + ["lone"])
+    x, y = with_families(99, 1000, dense, lone)
+    best = np.mean(
+        (expit(dense * (x[:, :-1].mean(1) - dense / 2) + lone * (x[:, -1] - lone / 2)) - y) ** 2
+    )
+    ours = []
+    for seed in range(5):
+        tuned = tune_blend(
+            Problem(*with_families(seed, 60, dense, lone), 2, None, None, families), families
+        )
+        ours.append(np.mean((chances(tuned.head, x)[:, 1] - y) ** 2))
+        assert sum(row["weight"] for row in tuned.table[1:]) == pytest.approx(1)
+    assert np.mean(ours) < best + 0.02
+
+
+def test_a_family_that_is_constant_gets_no_say():
+    x, y = draw(0, two_classes(60), 0.8 * (BLOCKS != "a"))
+    x[:, BLOCKS == "a"] = 5
+    tuned = tune_blend(Problem(x, y, 2, None, None, BLOCKS), BLOCKS)
+    assert not any(row["weight"] for row in tuned.table[1:] if row["member"].startswith("a: "))
+    assert tuned.score.score > 0.9
