@@ -1,0 +1,1 @@
+"""Layers on maps of local patterns, for subjects that share a background."""
