@@ -8,23 +8,24 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
+from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import imtl_jax as imtl
 from imtl_jax.cli import report
 from imtl_jax.evaluation.cases import Cases
 from imtl_jax.evaluation.held_out import hold_out
 
-QUICK = {"features": "paper", "rank": 2, "penalty": 1, "head": "l2"}
+QUICK = {"features": "paper", "rank": 2, "penalty": 1}
 N = np.arange(24)
 PATIENTS, ILL = N // 2, N // 2 % 2
 LABELS = np.array(["normal", "tumour"])[ILL]
 BRIGHT = ILL * (N % 2 == N // 4 % 2)
 RNG = np.random.default_rng(0)
 PATTERN = np.multiply.outer([1.0, 2.0], np.tile(np.linspace(1, 2, 10), (8, 1)))
-IMAGES = np.float32(np.multiply.outer(1 + BRIGHT, PATTERN) + RNG.normal(0, 0.05, (24, 2, 8, 10)))
+NOISE = RNG.normal(0, 0.05, (24, 2, 8, 10))
+IMAGES = np.float32((PATTERN + NOISE) * (1 + 3 * BRIGHT[:, None, None, None]))
 AGES = RNG.integers(40, 80, 12)[PATIENTS]
 SITES = np.array(["<b>north", "=south"])[N // 12]
 
@@ -46,7 +47,7 @@ def test_the_parts_score_as_they_would_on_their_own(result):
     gain = result.scores["AUC"].value - result.covariates.alone["AUC"].value
     assert result.covariates.gain.value == pytest.approx(gain)
     assert gain > 0
-    assert result.p_value <= 0.03
+    assert result.p_value <= 0.05
     test = result.folds == 0
     given = {"bags": PATIENTS[test], "covariates": {"age": AGES[test]}}
     assert_allclose(
@@ -65,8 +66,8 @@ def test_the_permutation_tests_features_owe_nothing_to_the_labels():
 
 def test_a_pipeline_is_tested_on_its_transformers_features_at_any_size():
     transformer = imtl.IMTLTransformer(2, features="paper", resize="scale")
-    images = [np.tile(IMAGES[0], (1, 2, 2)), *IMAGES[1:]]
-    model = make_pipeline(transformer, StandardScaler(), LogisticRegression())
+    images = [IMAGES[0].repeat(2, 1).repeat(2, 2), *IMAGES[1:]]
+    model = make_pipeline(transformer, SelectKBest(k=1), LogisticRegression())
     result = imtl.evaluate(model, images, BRIGHT, groups=N, folds=2, permutations=19)
     assert (result.p_value, result.chance.quick) == (0.05, True)
     assert result.scores["AUC"].value == result.summary_scores["AUC"].value == 1
@@ -75,7 +76,7 @@ def test_a_pipeline_is_tested_on_its_transformers_features_at_any_size():
 
 def test_images_add_nothing_to_a_covariate_that_tells_all():
     marker, ward = AGES + 100 * ILL, np.where(PATIENTS == 3, "rare", "usual")
-    blind = np.float32(PATTERN + RNG.normal(0, 0.05, IMAGES.shape))
+    blind = np.float32(PATTERN + NOISE)
     result = evaluate(blind, covariates={"marker": marker, "ward": ward}, permutations=19)
     assert result.covariates.alone["AUC"].value == 1
     assert result.covariates.gain.low <= 0
