@@ -31,23 +31,32 @@ _log = logging.getLogger(__name__)
 
 
 def read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
-    """Copies are already merged into the groups."""
-    with gathered_warnings() as notes:
-        study = read_study([arguments.data], reading_from(arguments))
-        positive = choose_positive(arguments.positive, study)
-        bags = bags_of(study, arguments.tile is not None, Faults()) if arguments.per_group else None
-        check_covariates(study, bags, Faults())
-        mask = read_mask(arguments.mask, study, arguments.axes)
-        dataset = cut(study, arguments.size, arguments.tile, mask)
-        copies = copies_in(study)
-        if warning := copies.warning(study.paths, study.labels):
-            _log.warning("%s", warning)
+    """Says what was read, and then what is doubtful. Copies are already merged into the groups."""
+    try:
+        with held_warnings() as notes:
+            dataset, preparation = _read_training(arguments)
+            _log.info("%s", describe(dataset, preparation))
+    finally:
+        for note in notes:
+            _log.warning("%s", note)
+    return dataset._replace(notes=tuple(notes)), preparation
+
+
+def _read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
+    study = read_study([arguments.data], reading_from(arguments))
+    positive = choose_positive(arguments.positive, study)
+    bags = bags_of(study, arguments.tile is not None, Faults()) if arguments.per_group else None
+    check_covariates(study, bags, Faults())
+    mask = read_mask(arguments.mask, study, arguments.axes)
+    dataset = cut(study, arguments.size, arguments.tile, mask)
+    copies = copies_in(study)
+    if warning := copies.warning(study.paths, study.labels):
+        _log.warning("%s", warning)
     files = np.array(study.paths) if arguments.tile else None
     groups = copies.merge(files if study.groups is None else study.groups)
     dataset = dataset._replace(
         groups=None if groups is None else groups[dataset.sources],
         bags=None if bags is None else bags[dataset.sources],
-        notes=tuple(notes),
     )
     preparation = Preparation(
         arguments.axes,
@@ -67,7 +76,6 @@ def read_training(arguments: argparse.Namespace) -> tuple[Dataset, Preparation]:
         per_group=arguments.per_group,
         batch=arguments.batch,
     )
-    _log.info("%s", describe(dataset, preparation))
     return dataset, preparation
 
 
@@ -219,18 +227,21 @@ def describe_labels(labels: np.ndarray, response: str) -> str:
 
 
 @contextlib.contextmanager
-def gathered_warnings(quiet: bool = False) -> Iterator[list[str]]:
-    """Lists the package's warnings as they come. If `quiet`, nothing is shown meanwhile."""
+def held_warnings() -> Iterator[list[str]]:
+    """Lists the package's warnings in place of showing them."""
     texts: list[str] = []
-
-    class Gatherer(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.getMessage() not in texts:
-                texts.append(record.getMessage())
-
     package = logging.getLogger("imtl_jax")
     usual = package.handlers
-    package.handlers = [*([] if quiet else usual), Gatherer(logging.WARNING)]
+
+    class Holder(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.levelno < logging.WARNING:
+                for handler in usual:
+                    handler.handle(record)
+            elif record.getMessage() not in texts:
+                texts.append(record.getMessage())
+
+    package.handlers = [Holder()]
     try:
         yield texts
     finally:

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.report], [arguments.data, arguments.mask])
     faults, study, images = Faults(tolerant=True), None, None
     facts: dict[str, str] = {}
-    with inputs.gathered_warnings(quiet=True) as warnings, _noting(faults):
+    with inputs.held_warnings() as warnings, _noting(faults):
         study = _read(arguments, faults)
         images = _readable_images(study, arguments, faults)
         _check_labels(study, arguments, faults)

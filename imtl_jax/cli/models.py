@@ -78,7 +78,7 @@ def outputs(model: Any, dataset: Dataset) -> np.ndarray:
 
 def describe_model(model: Any) -> str:
     supervision = f", {model.supervision} supervision" if model.supervision else ""
-    families = [key if isinstance(key, str) else "your own" for key in model._extractor.keys]
+    families = [k.split()[0] if isinstance(k, str) else "your own" for k in model._extractor.keys]
     features = f"{len(model.feature_importances_):,} features ({', '.join(families)})"
     return f"rank {model.rank_}, penalty {model.penalty_:g}, {features}{supervision}"
 

@@ -76,12 +76,13 @@ def test_the_examples(tmp_path, monkeypatch, imtl_command):
         *printed["inspect", "lab/outcomes.csv"].splitlines()
     }
     assert imtl.load("lab.imtl").spacing_ == pytest.approx([0.00065] * 2)
-    for told in ("20 ", "p = ", "covariates", "batch"):
+    for told in ("on 20 groups", "p = 0.0", "covariates alone", "batch alone"):
         assert told in printed["evaluate", "cohort/patients.csv"].lower()
     with Path("calls.csv").open() as file:
         calls = list(csv.DictReader(file))
     assert [row["patient"] for row in calls] == [f"P{n}" for n in range(20)]
-    assert np.mean([row["prediction"] == row["label"] for row in calls]) > 0.8
+    chances = [float(row["probability_cancer"]) for row in calls]
+    assert max(chances[::2]) < min(chances[1::2])
     assert tifffile.imread("heatmap.tif").min() > 0.5
     assert any(Path("progress").iterdir())
 

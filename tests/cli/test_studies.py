@@ -268,7 +268,7 @@ def test_copies_are_named_and_their_groups_joined(cohort, tmp_path, imtl_command
     table = changed(cohort, "images/p1/1.npy", "again.tif")
     _, err = imtl_command("fit", table, "--group", "patient", "--model", tmp_path / "m", *QUICK)
     assert "images/p0/0.npy = again.tif, with different labels" in err
-    assert "24 images in 11 groups" in err
+    assert err.startswith("imtl: 24 images in 11 groups")
     assert err.count("copies") == 1
 
 
