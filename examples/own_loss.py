@@ -1,4 +1,4 @@
-"""Trains the bases through `encode` on a loss of your own: here, to set two classes apart."""
+"""Trains the bases through `encode` to set two classes apart, and saves a model on them."""
 
 import jax
 import jax.numpy as jnp
@@ -31,3 +31,6 @@ for _ in range(30):
     bases, state, value = step(bases, state)
     losses.append(float(value))
 print(f"the loss fell from {losses[0]:.3f} to {losses[-1]:.3f}")
+
+model = imtl.IMTLClassifier(bases=bases).fit(images, labels)
+imtl.save(model, "own_loss.imtl")

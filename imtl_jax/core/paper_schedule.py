@@ -65,8 +65,8 @@ def iterate_as_printed(
     before, after = (penalised_loss(each, batch, penalty) for each in (old, layers))
     settled = jnp.mean((reconstruct(layers) - reconstruct(old)) ** 2) <= tol
     state = state._replace(layers=layers, damping=damping, measured=before, penalty=penalty)
-    state = stopping.record(state, before, after, settled, settled & broken)
-    return state._replace(failed=state.failed | stopping.rose(state, after))
+    state = stopping.record(state, before, after)
+    return state._replace(settled=settled, broken=broken, risen=stopping.rose(state, after))
 
 
 def _modality_layers(

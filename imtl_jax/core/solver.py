@@ -14,7 +14,7 @@ from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers
 from imtl_jax.core.numerics import where
 from imtl_jax.core.objective import overlap, penalised_loss
 from imtl_jax.core.passes import over_totals, pool_filled, read_filled
-from imtl_jax.core.starts import allowed, start_bases, start_individual, start_weights
+from imtl_jax.core.starts import allowed, start_individual, start_projections, start_weights
 from imtl_jax.core.state import FitResult, Model, State
 from imtl_jax.core.state import Status as Status  # Pickles name it and `FitResult` here.
 from imtl_jax.core.subjects import Observations, confined, pool, project, suited
@@ -40,11 +40,10 @@ def begin(
     key: jax.Array, cohort: Cohort, init: Layers | None, rank: int, model: Model, max_iter: int
 ) -> State:
     """Step 1: the bases, then each subject's weights and own layer. `init` stands in for them."""
-    if init is None:
-        layers = blank_layers(start_bases(key, cohort, rank, model.constraint), cohort.shape[0])
-    else:
-        layers = allowed(init, model)
-    return begin_at(cohort, layers, model, max_iter, fresh=init is None)
+    if init is not None:
+        return begin_at(cohort, allowed(init, model), model, max_iter, fresh=False)
+    bases, projected = start_projections(key, cohort, rank, model.constraint)
+    return begin_at(cohort, blank_layers(bases, cohort.shape[0]), model, max_iter, True, projected)
 
 
 def step(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> State:
@@ -149,9 +148,18 @@ def _improve_bases(state: State, sums: _Sums, present: jax.Array | None, tol: ja
     return stopping.judge(state, progress, tol)
 
 
-def begin_at(cohort: Cohort, layers: Layers, model: Model, max_iter: int, fresh: bool) -> State:
+def begin_at(
+    cohort: Cohort,
+    layers: Layers,
+    model: Model,
+    max_iter: int,
+    fresh: bool,
+    projected: jax.Array | None = None,
+) -> State:
     """The state at these layers. It starts blank individual layers, and if `fresh` the weights."""
-    rows, _ = cohort.visit(_start_rows, _rows(layers), layers.bases, fresh=fresh, model=model)
+    rows, _ = cohort.visit(
+        _start_rows, (_rows(layers), projected), layers.bases, fresh=fresh, model=model
+    )
     return first_state(_join(rows, layers.bases), model, max_iter)
 
 
@@ -165,7 +173,8 @@ def first_state(layers: Layers, model: Model, max_iter: int) -> State:
         measured=jnp.full((), jnp.inf, dtype),
         iterations=jnp.zeros((), jnp.int32),
         settled=no,
-        failed=no,
+        broken=no,
+        risen=no,
         penalty=jnp.zeros((), dtype),
         model=model,
     )
@@ -196,12 +205,12 @@ def _result(state: State, objective: jax.Array) -> FitResult:
 
 
 def _start_rows(
-    batch: Observations, rows: Rows, bases: Factors, fresh: bool, model: Model
+    batch: Observations, given: tuple, bases: Factors, fresh: bool, model: Model
 ) -> tuple[Rows, None]:
-    batch = suited(batch, model.constraint)
+    (rows, projected), batch = given, suited(batch, model.constraint)
     layers = confined(_join(rows, bases), batch)
     if fresh:
-        layers = start_weights(layers, batch, model.constraint)
+        layers = start_weights(layers, batch, model.constraint, projected)
     if model.individual:
         layers = start_individual(layers, batch, model.constraint)
     return _rows(layers), None

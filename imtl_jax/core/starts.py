@@ -24,11 +24,21 @@ _POWER_SWEEPS = 3
 def start_bases(
     key: jax.Array, cohort: Cohort, rank: int, constraint: Constraint = None
 ) -> Factors:
+    """The bases that a fit starts from."""
+    return start_projections(key, cohort, rank, constraint)[0]
+
+
+def start_projections(
+    key: jax.Array, cohort: Cohort, rank: int, constraint: Constraint
+) -> tuple[Factors, jax.Array | None]:
     """Orthogonalised alternation between weights and bases, from random weights.
 
     The first round is a randomised range finder on the subject mode. Later ones keep only the
     leading rank-1 term of each pooled image. Orthogonal weights stop two layers from settling on
     one pattern, the usual local minimum of a random start.
+
+    Returns:
+        The bases, and the images' projections on them `(N, R)` if the last round gave just those.
     """
     level = None
     if cohort.present is not None:
@@ -36,16 +46,18 @@ def start_bases(
         level = sums / jnp.maximum(counts, 1)
 
     def round_(index: jax.Array, state: tuple[jax.Array, Factors]) -> tuple[jax.Array, Factors]:
-        weights, bases = state
+        weights, bases = _next_weights(state[0], index), state[1]
         _, pooled = cohort.visit(_pool, weights, level)
         bases, patterns = _leading_patterns(pooled, bases, index)
         projected, _ = cohort.visit(_project, None, patterns, level)
-        return orthogonalise(projected), bases
+        return projected, bases
 
-    _, bases = cohort.repeat(_ROUNDS, round_, _random(key, cohort.shape, rank, cohort.dtype))
+    start = _random(key, cohort.shape, rank, cohort.dtype)
+    projected, bases = cohort.repeat(_ROUNDS, round_, start)
     if constraint is None:
-        return bases
-    return tuple(nearest_up_to_sign(constraint, b.swapaxes(1, 2)).swapaxes(1, 2) for b in bases)
+        return bases, projected if level is None else None
+    moved = (nearest_up_to_sign(constraint, basis.swapaxes(1, 2)) for basis in bases)
+    return tuple(basis.swapaxes(1, 2) for basis in moved), None
 
 
 def allowed(layers: Layers, model: Model) -> Layers:
@@ -61,14 +73,19 @@ def allowed(layers: Layers, model: Model) -> Layers:
     )
 
 
-def start_weights(layers: Layers, batch: Observations, constraint: Constraint = None) -> Layers:
+def start_weights(
+    layers: Layers,
+    batch: Observations,
+    constraint: Constraint = None,
+    projected: jax.Array | None = None,
+) -> Layers:
     """Least-squares weights for blank layers. Gaps in the window take their image's mean."""
-    patterns = basis_images(layers.bases)
-    if batch.pixels is None:
-        projected = project(batch.images, patterns)
-    else:
+    if projected is None and batch.pixels is None:
+        projected = project(batch.images, basis_images(layers.bases))
+    elif projected is None:
         sums, counts = observed_sums(batch)
-        projected = read_filled(batch, sums / jnp.maximum(counts, 1), patterns).projected
+        means = sums / jnp.maximum(counts, 1)
+        projected = read_filled(batch, means, basis_images(layers.bases)).projected
     normal = weights_normal(layers.bases, batch.present, batch.window)
     return update_weights(layers, projected, normal, constraint)[0]
 
@@ -150,6 +167,12 @@ def _random(
     stacked = draw(bases_key, modalities, sum(sizes), rank)
     bases = jnp.split(stacked, list(itertools.accumulate(sizes[:-1])), axis=1)
     return weights.at[:, 0].set(1), tuple(bases)  # The first layer starts at the mean image.
+
+
+@jax.jit
+def _next_weights(projected: jax.Array, index: jax.Array) -> jax.Array:
+    """Orthogonal weights, but for the first round's, which are random."""
+    return where(index == 0, projected, orthogonalise(projected))
 
 
 @jax.jit

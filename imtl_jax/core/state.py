@@ -54,7 +54,8 @@ class State(NamedTuple):
     measured: jax.Array  # () the objective when last computed from the residual, or infinity
     iterations: jax.Array  # ()
     settled: jax.Array  # () bool: the last step met the stopping rule
-    failed: jax.Array  # () bool: see `Status.STEP_FAILED`
+    broken: jax.Array  # () bool: a candidate of the last step was not finite
+    risen: jax.Array  # () bool: some step raised the objective
     penalty: jax.Array  # () that of the last step
     model: Model
 
@@ -67,5 +68,5 @@ class State(NamedTuple):
     @property
     def running(self) -> jax.Array:
         """Whether `fit` would take another step."""
-        sound = (self.iterations == 0) | jnp.isfinite(self.objective) & ~self.failed
+        sound = (self.iterations == 0) | jnp.isfinite(self.objective) & ~self.risen
         return sound & ~self.settled & (self.iterations + 1 < self.history.shape[-1])

@@ -52,11 +52,12 @@ def judge(state: State, progress: Progress, tol: jax.Array) -> State:
     little_left = progress.gain + progress.forgone <= tol * after + noise
     # ...or the gains claimed since the last measurement were rounding themselves.
     stalled = fresh & (before >= state.measured)
-    settled = little_left | stalled
-
-    failed = rose(state, progress.measured) | (settled & progress.broken)
-    measured = where(fresh, before, state.measured)
-    return record(state, before, after, settled, failed)._replace(measured=measured)
+    return record(state, before, after)._replace(
+        measured=where(fresh, before, state.measured),
+        settled=little_left | stalled,
+        broken=progress.broken,
+        risen=state.risen | rose(state, progress.measured),
+    )
 
 
 def rose(state: State, measured: jax.Array) -> jax.Array:
@@ -69,17 +70,12 @@ def rose(state: State, measured: jax.Array) -> jax.Array:
     return measured > _entry(state, -1) + rounding
 
 
-def record(
-    state: State, before: jax.Array, after: jax.Array, settled: jax.Array, failed: jax.Array
-) -> State:
+def record(state: State, before: jax.Array, after: jax.Array) -> State:
     """Counts an iteration, and enters the objective on either side of it."""
     index = lax.iota(state.iterations.dtype, len(state.history))
     history = jnp.where(index == state.iterations, before, state.history)
     history = jnp.where(index == jnp.minimum(state.iterations + 1, len(index) - 1), after, history)
-    failed |= state.failed
-    return state._replace(
-        history=history, iterations=state.iterations + 1, settled=settled, failed=failed
-    )
+    return state._replace(history=history, iterations=state.iterations + 1)
 
 
 def status(state: State, objective: jax.Array) -> jax.Array:
@@ -88,7 +84,7 @@ def status(state: State, objective: jax.Array) -> jax.Array:
     verdict = jnp.full((), Status.ITERATION_LIMIT.value, jnp.int32)
     for holds, found in (
         (state.settled, Status.CONVERGED),
-        (state.failed | rose(state, objective), Status.STEP_FAILED),
+        (state.broken | state.risen | rose(state, objective), Status.STEP_FAILED),
         (~finite, Status.NOT_FINITE),
     ):
         verdict = where(~holds, verdict, found.value)

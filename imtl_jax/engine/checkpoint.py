@@ -37,8 +37,8 @@ class Checkpoint:
             raise FileNotFoundError(f"every process must be able to read {self._path}")
         if not found:
             return None
-        # Version 1 lacks two fields. An unknown penalty makes the next step measure afresh.
-        lacking = {"failed": np.array(False), "penalty": np.array(np.nan, np.float32)}
+        # Version 1 lacks three fields. An unknown penalty makes the next step measure afresh.
+        lacking = {"broken": np.False_, "risen": np.False_, "penalty": np.float32(np.nan)}
         records = {"State": lambda **fields: State(**lacking | fields | {"model": model})}
         state = read_archive(self._path, _FORMAT, _VERSION, records | {"Layers": Layers})
         return _with_rows(state, self._placement.share * len(self._placement.devices))

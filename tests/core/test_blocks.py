@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import imtl_jax as imtl
+from imtl_jax import blocks
 from imtl_jax.core import updates
 from imtl_jax.core.layers import basis_images
 from imtl_jax.core.subjects import pool, prepare, project
@@ -123,3 +124,38 @@ def test_penalised_basis_steps_gain_what_they_claim_and_reach_stationarity(shape
             assert gain == pytest.approx(fall, abs=1e-8)
         layers = new
     assert slope(layers) < 1e-3 * first
+
+
+def test_the_public_blocks_are_the_argmins_and_gain_what_they_claim():
+    layers, images, observed, _ = problem((5, 2, 4, 6), True)
+
+    def check(new, gains, penalty, expected):
+        before, after = (dense.objective(x, images, penalty, observed) for x in (layers, new))
+        assert gains.sum() == pytest.approx(before - after)
+        if expected is not None:
+            best = argmin(layers, expected, images, penalty, observed)
+            np.testing.assert_allclose(expected(new), expected(best), atol=1e-5)
+
+    value, gains = blocks.weights_block(layers, images, observed=observed)
+    check(layers._replace(weights=value), gains, 1.0, lambda x: x.weights)
+    value, gains = blocks.individual_block(layers, images, 1, penalty=2.0, observed=observed)
+    new = layers._replace(individual=(layers.individual[0], value))
+    check(new, gains, 2.0, lambda x: x.individual[1])
+    steps = [blocks.basis_block(layers, images, d, penalty=0.0, observed=observed) for d in (0, 1)]
+    new = layers._replace(bases=(steps[0].value, layers.bases[1]))
+    check(new, steps[0].gain, 0.0, lambda x: x.bases[0])
+    bases, gains = blocks.best_block(layers.bases, steps)
+    np.testing.assert_array_equal(gains, np.maximum(steps[0].gain, steps[1].gain))
+    check(layers._replace(bases=bases), gains, 0.0, None)
+
+
+def test_the_public_blocks_check_shapes():
+    layers, images, _, _ = problem((5, 2, 4, 6), False)
+    with pytest.raises(AssertionError, match="assert_shape"):
+        blocks.weights_block(layers, images.swapaxes(2, 3))
+    with pytest.raises(AssertionError, match="assert_scalar_in"):
+        blocks.individual_block(layers, images, 2)
+    with pytest.raises(AssertionError, match="assert_trees_all_equal_shapes"):
+        blocks.best_block(
+            layers.bases, [blocks.Candidate(b, np.ones(2)) for b in layers.bases[::-1]]
+        )

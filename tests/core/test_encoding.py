@@ -68,6 +68,8 @@ def test_gradients_match_finite_differences(x64, shape, mask, individual):
     truth = dense.random_layers(0, shape, 2)
     images = dense.reconstruct(truth) + rng.normal(0, 0.3, shape)
     observed = mask and np.arange(np.prod(mask)).reshape(mask) % 9 != 3
+    if mask == shape:
+        observed[::2, :, :2] = False  # Padding, besides the gaps.
     if mask:
         images[~observed] = np.nan
     mix = rng.normal(size=(6, 3 + sum(shape[2:])))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import imtl_jax as imtl
+from imtl_jax.core import passes
 
 KEY = jax.random.key(0)
 SHAPE = (20, 2, 10, 8)
@@ -61,3 +62,47 @@ def test_a_modality_that_nobody_has_changes_nothing():
     assert masked.objective == pytest.approx(
         float(imtl.fit(KEY, images[:, :1], rank=2).objective), 1e-3
     )
+
+
+def padding(shape):
+    rows, columns = np.indices(shape[2:])
+    n = np.arange(shape[0])[:, None, None, None]
+    return np.broadcast_to((rows >= n % 3) & (columns < shape[3] - n % 2), shape)
+
+
+def test_a_padded_subject_is_encoded_like_its_own_pixels_on_cropped_bases():
+    truth, images = dense.planted(0, SHAPE, 2, noise=0.3)
+    observed = padding(SHAPE)
+    given = {"observed": observed, "penalty": 0.0}  # The penalty normalises whole bases.
+    padded = imtl.encode(truth.bases, hide(images, observed, np.nan), **given)
+    bases = (truth.bases[0][:, 2:], truth.bases[1][:, :7])
+    cropped = imtl.encode(bases, images[5:6, :, 2:, :7], penalty=0.0)
+    np.testing.assert_allclose(padded.weights[5], cropped.weights[0], atol=1e-3)
+    expected = np.pad(dense.individual_images(cropped)[0], ((2, 0), (0, 1)))
+    np.testing.assert_allclose(dense.individual_images(padded)[5], expected, atol=2e-3)
+
+
+def test_a_padded_fit_is_stationary_with_individual_layers_inside_their_images(x64):
+    images, observed = dense.planted(0, SHAPE, 2, noise=0.3, dtype=float)[1], padding(SHAPE)
+    result = imtl.fit(KEY, images, rank=2, observed=observed, tol=1e-16, max_iter=1000)
+    assert result.converged and np.diff(result.history).max() < 1e-9
+    assert not dense.individual_images(result.layers)[~observed[:, 0]].any()
+    slope = jax.grad(lambda x: imtl.objective(x, images, observed=observed))(result.layers)
+    inside = [
+        np.where(s != 0, g, 0)
+        for g, s in zip(slope.individual, result.layers.individual, strict=True)
+    ]
+    assert max(np.abs(g).max() for g in (slope.weights, *slope.bases, *inside)) < 1e-3
+
+
+@pytest.mark.parametrize("observed", [None, padding(SHAPE) & mask("pixels")])
+def test_strips_of_rows_and_blocks_of_subjects_change_nothing(monkeypatch, observed):
+    images = dense.planted(0, SHAPE, 2, noise=0.3)[1]
+    whole = imtl.fit(KEY, images, rank=2, observed=observed)
+    monkeypatch.setattr(passes, "_STRIP_ENTRIES", 1000)
+    monkeypatch.setattr(passes, "_BLOCK_ENTRIES", 600)  # Three blocks, of which two overlap.
+    fit = jax.jit(lambda x: imtl.fit(KEY, x, rank=2, observed=observed, max_iter=999))
+    assert "f32[3,7," in str((traced := fit.trace(images)).jaxpr)
+    pieces = traced.lower().compile()(images)
+    np.testing.assert_allclose(pieces.history, whole.history[:-1], rtol=1e-4)
+    chex.assert_trees_all_close(pieces.layers, whole.layers, rtol=1e-3, atol=1e-3)
