@@ -35,7 +35,8 @@ def test_smooth_layers_are_nearer_the_clean_images(run):
 def test_a_growing_penalty_ends_with_the_layers_apart(run):
     found = run("penalty_schedule")
     result = found["result"]
-    assert result.converged and result.objective == pytest.approx(found["objectives"][-1], rel=1e-4)
+    assert result.converged
+    assert result.objective == pytest.approx(float(found["objectives"][-1]), rel=1e-4)
     assert found["error"] == pytest.approx(float(result.objective), rel=1e-3)
 
 

@@ -102,7 +102,8 @@ def test_strips_of_rows_and_blocks_of_subjects_change_nothing(monkeypatch, obser
     monkeypatch.setattr(passes, "_STRIP_ENTRIES", 1000)
     monkeypatch.setattr(passes, "_BLOCK_ENTRIES", 600)  # Three blocks, of which two overlap.
     fit = jax.jit(lambda x: imtl.fit(KEY, x, rank=2, observed=observed, max_iter=999))
-    assert "f32[3,7," in str((traced := fit.trace(images)).jaxpr)
+    traced = fit.trace(images)
+    assert "f32[3,7," in str(traced.jaxpr)
     pieces = traced.lower().compile()(images)
     np.testing.assert_allclose(pieces.history, whole.history[:-1], rtol=1e-4)
     chex.assert_trees_all_close(pieces.layers, whole.layers, rtol=1e-3, atol=1e-3)

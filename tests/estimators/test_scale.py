@@ -1,5 +1,6 @@
 """Streaming, devices, checkpoints and processes all give the plain fit."""
 
+import shutil
 import signal
 import socket
 import subprocess
@@ -14,6 +15,9 @@ import tifffile
 import zarr
 
 import imtl_jax as imtl
+from imtl_jax.engine.decomposition import Decomposer, Settings, _fingerprint
+from imtl_jax.engine.inputs import Images
+from imtl_jax.engine.placement import Placement
 
 OPTIONS = {"rank": 2, "features": "paper", "tol": 1e-6}
 SMALL = 40 * 2 * 12 * 12 * 4  # Bytes: room for a few subjects at a time.
@@ -131,6 +135,42 @@ def test_a_killed_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
 
     X[17, 1, 5, 5] += 1  # Other data must not take up that state.
     assert imtl.IMTLTransformer(**options).fit(X).history_[0] != unbroken.history_[0]
+
+
+def test_a_checkpoint_of_release_1_resumes(tmp_path, monkeypatch):
+    """It was written after two iterations on these images."""
+    X = images().round(1)
+    unbroken = imtl.IMTLTransformer(**OPTIONS, memory=SMALL).fit(X)
+    folder = shutil.copytree(Path(__file__).with_name("checkpoint_1"), tmp_path / "state")
+    monkeypatch.delattr("imtl_jax.core.solver.begin")
+    resumed = imtl.IMTLTransformer(**OPTIONS, memory=SMALL, checkpoint=folder).fit(X)
+    assert resumed.converged_ and resumed.n_iter_ > 2
+    assert_same_fit(resumed, unbroken, X)
+
+
+def test_a_constraint_holds_when_streamed_and_has_checkpoints_of_its_own(tmp_path):
+    X, options = np.abs(images()), OPTIONS | {"constraint": "nonnegative"}
+    imtl.IMTLTransformer(**OPTIONS, memory=SMALL, checkpoint=tmp_path).fit(X)
+    model = imtl.IMTLTransformer(**options, memory=SMALL, checkpoint=tmp_path).fit(X)
+    assert len(list(tmp_path.iterdir())) == 2 and np.min(model.bases_) >= 0
+    assert_same_fit(model, imtl.IMTLTransformer(**options).fit(X), X)
+
+
+def test_a_checkpoint_knows_a_projection_by_what_it_computes():
+    def name(limit):
+        settings = Settings(2, 1.0, True, 1, 1e-3, 10, 0, lambda x: x.clip(-limit, limit))
+        return _fingerprint(settings, (12, 12))
+
+    assert name(1.0) == name(1.0) != name(2.0)
+
+
+def test_a_failed_step_is_reported():
+    with pytest.warns(RuntimeWarning, match="not finite or that raised"):
+        settings = Settings(2, 1e30, True, 1, 1e-6, 1000, 0)
+        fitted = Decomposer(Placement(Images(images(), None), None, None, False), 2, None).fit(
+            settings
+        )
+    assert fitted.failed and not fitted.converged
 
 
 def pair(folder, first=(), second=()):
