@@ -99,7 +99,7 @@ def fit_extractor(
         bases, settings.penalty, None, settings.individual, constraint=settings.constraint
     )
     layout = blank.layout(None, spacing)
-    over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys))
+    over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys), {})
     training = Training(over, bases, layout, settings.seed, options)
     learned = {key: jax.device_get(family(key).learn(training)) for key in keys}
     learned = {key: state for key, state in learned.items() if family(key).columns(state, layout)}
@@ -164,19 +164,29 @@ def _joined(extractor: Extractor, blocks: Sequence[np.ndarray]) -> np.ndarray:  
 
 
 def _over_sample(
-    extractor: Extractor, placement: Placement, size: int, function: Callable[..., Any], shared: Any
+    extractor: Extractor,
+    placement: Placement,
+    size: int,
+    encoded: dict[int, Layers],
+    function: Callable[..., Any],
+    shared: Any,
 ) -> Any:
-    """`Training.over`, on evenly spaced subjects, with the same result in every process."""
+    """`Training.over`, on evenly spaced subjects, with the same result in every process.
+
+    Each batch's layers stay in `encoded` for the next pass.
+    """
     count = len(placement.images)
     sample = np.linspace(0, count - 1, min(count, _SAMPLE)).round().astype(int)
 
-    def visit(_: None, images: jax.Array, observed: jax.Array | None) -> Any:
-        return function(shared, _encoded(extractor, images, observed))
+    def visit(start: int, images: jax.Array, observed: jax.Array | None) -> Any:
+        if start not in encoded:
+            encoded[start] = _encode(extractor, images, observed).layers
+        return function(shared, Batch(images, observed, encoded[start]))
 
     parts = []
     for start in placement.progress(range(0, len(sample), size), "calibrating"):
         some = Placement(Images(*placement.gather(sample[start : start + size])), None, None, False)
-        parts.append(some.map(visit, size, "", None))
+        parts.append(some.map(visit, size, "", start))
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 

@@ -41,6 +41,8 @@ def open_subjects(
     if isinstance(X, OwnGrids):
         own = _masked(X, observed)
     elif lists_files(X):
+        if count is None and len(getattr(observed, "shape", ())) > 1:
+            count = observed.shape[1]  # It settles whether grey saved as RGB is one or three.
         own = _masked(read_listed(X, modalities, count, **reading), observed)
     elif _differ_in_shape(X):
         own = _masked(_from_list(X), observed)

@@ -57,9 +57,18 @@ class Answers(LayerEstimator):
             `(N, p_1, ..., p_D)`, or a list of maps if the images differ in size.
         """
         seen = self._see(X, observed, spacing, bags, covariates)
-        own, grid, placement, _ = seen.placed
-        directions = _directions(self._answer(seen))[seen.described.bags.first]
-        slopes, parts = self._rows.trace(seen.described, self._head.slopes(seen.rows, directions))
+        return self._maps(seen.placed, *self._trace(seen))
+
+    def _trace(self, seen: Seen) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """For each image: the outputs to explain, their gradient `(N, F)`, and its part in them."""
+        directions = _directions(self._answer(seen))
+        slopes = self._head.slopes(seen.rows, directions[seen.described.bags.first])
+        return directions, *self._rows.trace(seen.described, slopes)
+
+    def _maps(
+        self, placed: Placed, directions: np.ndarray, slopes: np.ndarray, parts: np.ndarray | None
+    ) -> Any:
+        own, grid, placement, _ = placed
         maps = evidence_of(self._extractor, placement, slopes)
         if self._supervision is not None:
             maps = self._supervision.mix_evidence(maps, placement, directions)

@@ -263,6 +263,8 @@ class LayerPredictor(Answers):
             best.tuned.unseen,
             training.placed.placement,
             None if held_out is None else held_out.placed.placement,
+            penalty=best.extractor.penalty,
+            individual=best.extractor.individual,
         )
         row = {"supervision": self.supervision, "weight": variant.share}
         return variant, [row | score._asdict()]

@@ -10,11 +10,17 @@ from imtl_jax.features.own import own_family
 Key = str | Callable[..., Any]  # A built-in family's, or the user's own function.
 
 # Each module has a `FAMILY`, and is imported when it is needed.
-HOMES = {"paper": "paper", "descriptors 1": "descriptors.family", "backbone 1": "backbone.family"}
+HOMES = {
+    "paper": "paper",
+    "descriptors 1": "descriptors.family",
+    "maps 1": "maps.family",
+    "backbone 1": "backbone.family",
+}
 # What users call the families that new models get.
 NAMES = {
-    "auto": ("descriptors 1",),
+    "auto": ("descriptors 1", "maps 1"),
     "descriptors": ("descriptors 1",),
+    "maps": ("maps 1",),
     "paper": ("paper",),
     "backbone": ("backbone 1",),
 }
