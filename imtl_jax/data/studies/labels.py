@@ -165,7 +165,7 @@ def _check_complete(column: Column) -> None:
 def _check_one_spelling(column: Column) -> None:
     spellings: dict[str, str] = {}
     for index, cell in enumerate(column.cells):
-        if (other := spellings.setdefault(folded(cell), cell)) != cell:
+        if (other := spellings.setdefault(folded(cell).rstrip("."), cell)) != cell:
             raise column.fault(
                 index,
                 f"but an earlier row has {other!r}; spell them alike, "

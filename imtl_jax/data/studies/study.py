@@ -87,6 +87,13 @@ def read_study(data: Sequence[Path], reading: Reading, faults: Faults | None = N
     study = study_of(with_scenes(table, faults), reading, faults, data[0])
     for doubt in study.doubts:
         _log.warning("%s", doubt)
+    subjects = study.files.subjects if study.files else ()
+    if moved := [study.paths[n] for n in study.readable() if subjects[n].mappings]:
+        _log.warning(
+            "the files of %d subject(s) were resampled by their affines to the grid of the first, "
+            "such as %s; they are not registered",
+            *(len(moved), moved[0]),
+        )
     return study
 
 

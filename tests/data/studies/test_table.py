@@ -118,6 +118,7 @@ def test_one_column_a_modality(tmp_path):
         ("path,label\na.tif,x\nb.tif,\n", "row 3 has an empty cell under 'label'"),
         ("path,label\na.tif,1\nb.tif,#N/A\n", "row 3 has '#N/A'"),
         ("path,label,group\na.tif,x,1\nb.tif,y,\n", "row 3 has an empty cell under 'group'"),
+        ("path,label\na.tif,tumour.\nb.tif,tumour\n", "spell them alike"),
         ("path,label\na.tif,Tumour\nb.tif,tumour\n", "row 3 has 'tumour'.*'Tumour'"),
         ('path,label\na.tif,"1,234"\nb.tif,987\n', "may mark thousands"),
         ("path;label\na.tif;1.234\nb.tif;9,5\n", "no thousands separators"),
