@@ -15,7 +15,7 @@ import numpy as np
 from imtl_jax.heads.calibration import platt
 from imtl_jax.heads.fitted import Scaling, predictions
 from imtl_jax.heads.folds import FOLDS, Fold
-from imtl_jax.heads.members import Sample, balance, cross_validate, fit_members, member_names
+from imtl_jax.heads.members import Prior, Sample, balance, cross_validate, fit_members, member_names
 from imtl_jax.heads.tuning import Problem, Tuned, score
 from imtl_jax.heads.weighing import Votes, weigh_families, weigh_members
 
@@ -78,7 +78,7 @@ class _Panel(NamedTuple):
 
     name: str
     terms: np.ndarray  # the positions of the family's own
-    groups: np.ndarray  # of its features
+    prior: Prior
     guesses: np.ndarray  # (V, n, K), less the targets' level
     votes: Votes
 
@@ -110,8 +110,10 @@ def tune_blend(
 
     panels = []
     for name, own, groups in _families(problem.families, blocks):
-        guesses = cross_validate(_narrowed(everyone, own), groups, folds) - level
-        panels.append(_Panel(name, own, groups, guesses, weigh_members(guesses, truth, weights)))
+        sample = _narrowed(everyone, own)
+        prior = Prior.of(groups, sample.terms[sample.training, : len(groups)])
+        guesses = cross_validate(sample, prior, folds) - level
+        panels.append(_Panel(name, own, prior, guesses, weigh_members(guesses, truth, weights)))
     verdicts = np.stack([np.tensordot(panel.mixture, panel.guesses, 1) for panel in panels])
     shares = weigh_families(verdicts, truth, weights)
     blended = np.tensordot(shares, verdicts, 1)
@@ -184,7 +186,7 @@ def _refit(
     coef, intercept = np.zeros((everyone.terms.shape[1], len(level))), np.zeros(len(level))
     for panel, scale in zip(panels, scales, strict=True):
         if scale:
-            coefs, intercepts = fit_members(_narrowed(everyone, panel.terms), panel.groups)
+            coefs, intercepts = fit_members(_narrowed(everyone, panel.terms), panel.prior)
             coef[panel.terms] = scale * np.tensordot(panel.mixture, coefs, 1)
             intercept += scale * panel.mixture @ (intercepts - level)
     return coef, intercept
@@ -199,8 +201,8 @@ def _member_rows(
 ) -> list[dict[str, Any]]:
     """Each member's weight, heaviest first, and its best variant's score on those `shown`."""
     rows, classes = [], len(level) if len(level) > 1 else 0
-    for (family, _, groups, guesses, votes), share in zip(panels, shares, strict=True):
-        names = member_names(groups)
+    for (family, _, prior, guesses, votes), share in zip(panels, shares, strict=True):
+        names = member_names(prior.groups)
         for name, own in zip(names, np.arange(len(guesses)).reshape(len(names), -1), strict=True):
             best = own[votes.explained[own].argmax()]
             alone = level + votes.slopes[best] * guesses[best, shown]

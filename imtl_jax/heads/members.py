@@ -18,6 +18,7 @@ PENALTIES = (0.25, 1.0)  # Noise variance over prior variance.
 _FOCUS = {"the better features": 0.1, "the best few features": 0.3, "the best feature": 1.0}
 _EVIDENCE_CAP = 100  # Subjects. With more, every focus would leave one feature.
 _NEGLIGIBLE = 1e-7
+_REFERENCES = 1024  # The most features that each one is compared with.
 _FEW = 150  # Up to so many subjects, all the members' kernels together are quick and small.
 
 
@@ -32,6 +33,27 @@ class Sample(NamedTuple):
         return Sample._make(field[subjects] for field in self)
 
 
+class Prior(NamedTuple):
+    """What is known of the features without labels. Each is `(F,)`."""
+
+    groups: np.ndarray
+    trust: np.ndarray  # positive; the dense members' relevances are multiplied by it
+
+    @classmethod
+    def of(cls, groups: np.ndarray, features: np.ndarray) -> "Prior":
+        """Trusts a standardised feature `(n, F)` by the root of how many others bear it out.
+
+        One that resembles no other is more often noise. Each other counts by its correlation to
+        the fourth power, which chance correlations hardly add to.
+        """
+        x = (features / np.sqrt(len(features))).astype(np.float32)
+        some = np.random.default_rng(0).permutation(len(groups))[:_REFERENCES]
+        squares = (x[:, some].T @ x) ** 2
+        squares[np.arange(len(some)), some] = 0
+        kin = np.einsum("rf,rf->f", squares, squares).astype(float) * len(groups) / len(some)
+        return cls(groups, np.sqrt(1 + kin))
+
+
 def balance(targets: np.ndarray) -> np.ndarray:  # (n,)
     """`class_weights` for a sample's targets `(n, K)`. A response counts as one class."""
     return class_weights(targets.argmax(1))
@@ -43,7 +65,7 @@ def member_names(groups: np.ndarray) -> list[str]:
     return ["all features", *_FOCUS, "all features, the best foremost", *alone]
 
 
-def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_members(sample: Sample, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     """Each variant's coefficients `(V, 2F, K)` and intercepts `(V, K)`."""
     terms, targets, _ = sample.take(sample.training)
     weights = balance(targets)
@@ -51,29 +73,27 @@ def fit_members(sample: Sample, groups: np.ndarray) -> tuple[np.ndarray, np.ndar
     root = np.sqrt(len(weights) * weights)[:, None]
     x, y = root * (terms - centre), root * (targets - level)
     gram = x.T @ x if len(x) > x.shape[1] else None
-    even, *alone = _fixed_relevances(groups)
-    focused = [even, *_focused_relevances(sample.terms[:, : len(groups)], sample.targets)]
+    even, *alone = _fixed_relevances(prior)
+    focused = [even, *_focused_relevances(sample, prior, slice(None))]
     relevances = [*focused, np.mean(focused, 0), *alone]
     coefs = np.concatenate([_ridge(x, y, gram, np.tile(r, 2)) for r in relevances])
     return coefs, _start(level) - centre @ coefs
 
 
-def cross_validate(sample: Sample, groups: np.ndarray, folds: list[Fold]) -> np.ndarray:
+def cross_validate(sample: Sample, prior: Prior, folds: list[Fold]) -> np.ndarray:
     """Each variant's predictions `(V, n, K)` of the unseen subjects, fold after fold."""
     if len(sample.terms) <= _FEW:
-        return _cross_validate_kernels(sample, groups, folds)
-    fits = ((fit_members(sample.take(kept), groups), unseen) for kept, unseen in folds)
+        return _cross_validate_kernels(sample, prior, folds)
+    fits = ((fit_members(sample.take(kept), prior), unseen) for kept, unseen in folds)
     return np.concatenate([sample.terms[new] @ a + b[:, None] for (a, b), new in fits], 1)
 
 
-def _cross_validate_kernels(sample: Sample, groups: np.ndarray, folds: list[Fold]) -> np.ndarray:
+def _cross_validate_kernels(sample: Sample, prior: Prior, folds: list[Fold]) -> np.ndarray:
     """The same from inner products between subjects, most of which serve every fold."""
-    _, *shares = _fixed_relevances(groups)
-    alone = [_kernel(sample.terms, share) for share in shares]
-    even = np.average(alone, 0, np.count_nonzero(shares, 1))
+    even, *alone = (_kernel(sample.terms, each) for each in _fixed_relevances(prior))
     guesses = []
     for kept, unseen in folds:
-        relevances = _focused_relevances(sample.terms[kept, : len(groups)], sample.targets[kept])
+        relevances = _focused_relevances(sample, prior, kept)
         focused = [even, *(_kernel(sample.terms, relevance) for relevance in relevances)]
         kernels = np.stack([*focused, np.mean(focused, 0), *alone])
         taught = kept[sample.training[kept]]
@@ -81,20 +101,25 @@ def _cross_validate_kernels(sample: Sample, groups: np.ndarray, folds: list[Fold
     return np.concatenate(guesses, 1)
 
 
-def _fixed_relevances(groups: np.ndarray) -> list[np.ndarray]:  # each (F,)
-    """Of all the features alike, and then of each group alone."""
-    names, index = np.unique(groups, return_inverse=True)
-    chosen = [np.ones(len(groups)), *(index == number for number in range(len(names)))]
+def _fixed_relevances(prior: Prior) -> list[np.ndarray]:  # each (F,)
+    """Of all the features, and then of each group alone."""
+    names, index = np.unique(prior.groups, return_inverse=True)
+    chosen = [prior.trust, *(index == number for number in range(len(names)))]
     return [each / each.sum() for each in chosen]
 
 
-def _focused_relevances(features: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:  # (F,)
+def _focused_relevances(
+    sample: Sample, prior: Prior, subjects: np.ndarray | slice
+) -> list[np.ndarray]:  # each (F,)
+    features, targets = sample.terms[subjects, : len(prior.trust)], sample.targets[subjects]
     x, y = features - features.mean(0), targets - targets.mean(0)
     sizes = np.outer(np.einsum("nk,nk->k", y, y), np.einsum("nf,nf->f", x, x))
     explained = (y.T @ x) ** 2 / (sizes + np.finfo(float).tiny)
     likelihood = -min(len(x), _EVIDENCE_CAP) / 2 * np.log(1 - 0.999 * np.minimum(explained, 1))
     # Each class spends an equal share on the features that tell it from the others.
-    return [softmax(focus * likelihood, axis=1).mean(0) for focus in _FOCUS.values()]
+    broad, *sparse = (softmax(focus * likelihood, axis=1).mean(0) for focus in _FOCUS.values())
+    # The sparse members trust every feature alike: a lesion may show in one alone.
+    return [broad * prior.trust / (broad @ prior.trust), *sparse]
 
 
 def _start(level: np.ndarray) -> np.ndarray | float:

@@ -6,7 +6,7 @@ from sklearn.metrics import balanced_accuracy_score, r2_score
 from sklearn.model_selection import GroupKFold
 
 from imtl_jax.heads.blend import tune_blend
-from imtl_jax.heads.members import PENALTIES, Sample, cross_validate, fit_members
+from imtl_jax.heads.members import PENALTIES, Prior, Sample, cross_validate, fit_members
 from imtl_jax.heads.tuning import Problem
 
 F = 120
@@ -41,7 +41,8 @@ def chances(blend, features):
 def test_a_member_is_a_class_balanced_ridge_regression_of_the_training_subjects(count):
     x, y = draw(0, two_classes(count + 10, every=5), np.ones(F))
     x = np.c_[x, np.abs(x)]
-    coefs, intercepts = fit_members(Sample(x, np.eye(2)[y], np.arange(len(y)) < count), BLOCKS)
+    sample = Sample(x, np.eye(2)[y], np.arange(len(y)) < count)
+    coefs, intercepts = fit_members(sample, Prior(BLOCKS, np.ones(F)))
     x, y = x[:count], y[:count]
     ridge = Ridge(PENALTIES[1] * F).fit(x, y, count / 2 / np.bincount(y)[y])
     np.testing.assert_allclose(coefs[1, :, 1], ridge.coef_, atol=1e-10)
@@ -158,13 +159,21 @@ def test_kernels_predict_what_refitting_each_fold_would(classes):
     sample, groups = Sample(np.c_[x, np.abs(x)], targets, np.arange(40) < 30), np.roll(BLOCKS, 7)
     groups[:9] = "b"
     folds = list(GroupKFold(4).split(x, y, np.arange(40) % 5))
-    expected = []
+    prior, expected = Prior(groups, np.linspace(1, 3, F)), []
     for kept, unseen in folds:
-        coefs, intercepts = fit_members(sample.take(kept), groups)
+        coefs, intercepts = fit_members(sample.take(kept), prior)
         expected.append(sample.terms[unseen] @ coefs + intercepts[:, None])
     np.testing.assert_allclose(
-        cross_validate(sample, groups, folds), np.concatenate(expected, 1), atol=1e-5
+        cross_validate(sample, prior, folds), np.concatenate(expected, 1), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("copies", [9, 2500])
+def test_a_feature_is_trusted_by_the_root_of_its_copies(copies):
+    x = np.random.default_rng(0).standard_normal((400, 2))
+    x = ((x - x.mean(0)) / x.std(0)).repeat([1, copies], axis=1)
+    trust = Prior.of(np.zeros(1 + copies), x).trust
+    np.testing.assert_allclose(trust, np.sqrt([1] + [copies] * copies), rtol=0.02)
 
 
 def with_families(seed, count, dense, lone):
