@@ -1,6 +1,7 @@
-"""PNG and JPEG, as a viewer shows them: turned by their EXIF orientation."""
+"""PNG, JPEG, BMP, GIF, WebP and Netpbm, as a viewer shows them: turned by their EXIF orientation."""
 
 import io
+import re
 from pathlib import Path
 
 import imagecodecs
@@ -22,11 +23,15 @@ _PNG_DEPTH_OFFSET = 24
 _PNG_NOTES = (b"tEXt", b"zTXt", b"iTXt", b"iCCP")
 _LONGEST_NOTE = 1000  # Deflate cannot grow it past the 1 MiB at which Pillow gives up.
 _MOST_PRINT_DPI = 1000
+_OTHER_FORMATS = ("BMP", "GIF", "WEBP", "PPM")
+_PPM_PEAK = re.compile(rb"P[36](?:(?:\s|#[^\n]*\n)+(\d+)){3}")
 
 
 def read(path: Path, variable: str | None) -> Stored:
     encoded = path.read_bytes()
-    return _read_png(encoded) if encoded.startswith(b"\x89PNG") else _read_jpeg(encoded)
+    if encoded.startswith(b"\x89PNG"):
+        return _read_png(encoded)
+    return _read_jpeg(encoded) if encoded.startswith(b"\xff\xd8") else _read_other(encoded)
 
 
 def _read_png(encoded: bytes) -> Stored:
@@ -79,3 +84,25 @@ def _read_jpeg(encoded: bytes) -> Stored:
         else:
             stored = Stored(np.array(picture.convert("RGB")), "YXC", COLOURS, spacing)
         return upright(stored, exif.get(ExifTags.Base.Orientation, 1))
+
+
+def _read_other(encoded: bytes) -> Stored:
+    if (peak := _PPM_PEAK.match(encoded)) and int(peak[1]) > 255:  # Pillow would cut it to 8.
+        raise Refusal("it is a PPM of more than 8 bits; save it as a PNG or a TIFF")
+    try:
+        picture = Image.open(io.BytesIO(encoded), formats=_OTHER_FORMATS)
+    except Image.DecompressionBombError:
+        raise Refusal("its header claims too many pixels; save it as a TIFF") from None
+    with picture:
+        check_header((picture.height, picture.width, 4), np.uint8)
+        if getattr(picture, "is_animated", False):
+            raise Refusal("it is animated; save the stack as a TIFF")
+        spacing = from_dpi(*picture.info.get("dpi", (0, 0)))
+        if picture.mode in ("1", "L"):
+            stored = Stored(np.array(picture.convert("L")), "YX", None, spacing)
+        elif picture.mode in ("I", "F"):
+            stored = Stored(np.array(picture, "u2" if picture.mode == "I" else "f4"), "YX")
+        else:
+            pixels = np.array(picture.convert("RGBA"))
+            stored = without_opaque_alpha(Stored(pixels, "YXC", COLOURS, spacing))
+        return upright(stored, picture.getexif().get(ExifTags.Base.Orientation, 1))

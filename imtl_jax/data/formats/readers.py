@@ -15,14 +15,16 @@ from imtl_jax.data.formats.stored import Refusal
 
 DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 ZARR_METADATA = ("zarr.json", ".zattrs")
+_OTHER_PICTURES = (".bmp", ".gif", ".webp", ".pgm", ".ppm", ".pbm", ".pnm")
 SUFFIXES = (
     *(".tif", ".tiff", ".png", ".jpg", ".jpeg", ".nii", ".nii.gz", ".mat", ".npy", ".npz"),
+    *_OTHER_PICTURES,
     *(".dcm", ".dicom", ".ima", ".nrrd", ".nhdr", ".mha", ".mhd"),
     *(".czi", ".lsm", ".nd2", ".lif", ".svs", ".btf", ".zarr.zip", ".ozx"),
 )
 FORMATS = (
-    "TIFF, PNG, JPEG, NIfTI, MATLAB, .npy, .npz, DICOM, NRRD, MetaImage, CZI, LSM, ND2, LIF, "
-    "OME-Zarr or SVS"
+    "TIFF, PNG, JPEG, BMP, GIF, WebP, Netpbm, NIfTI, MATLAB, .npy, .npz, DICOM, NRRD, MetaImage, "
+    "CZI, LSM, ND2, LIF, OME-Zarr or SVS"
 )
 
 _BY_START = {
@@ -36,6 +38,7 @@ _BY_START = {
 }
 _BY_SUFFIX = {
     "matlab": (".mat",),
+    "pictures": _OTHER_PICTURES,
     "nifti": (".nii", ".nii.gz"),
     "dicom": DICOM_SUFFIXES,
     "itk": (".mha", ".mhd"),
@@ -50,6 +53,7 @@ _LIBRARIES = {  # The format, its library, and the extra that brings it.
     "leica": ("LIF", "liffile", "microscopy"),
     "ome_zarr": ("OME-Zarr", "zarr", "microscopy"),
 }
+_PICTURE_START = re.compile(rb"GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP|P[1-6]\s+[#\d]", re.DOTALL)
 _OME_KEYS = re.compile(rb'"(multiscales|plate|well|bioformats2raw\.layout)"\s*:')
 
 
@@ -115,6 +119,8 @@ def _file_kind(path: Path) -> str:
     for kind, starts in _BY_START.items():
         if start.startswith(starts):
             return kind
+    if _PICTURE_START.match(start):
+        return "pictures"
     for kind, suffixes in _BY_SUFFIX.items():
         if name.endswith(suffixes):
             return kind

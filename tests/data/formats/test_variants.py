@@ -44,6 +44,11 @@ WAYS = {
     "unused transparency": lambda p: paletted().save(
         p, "PNG", transparency=int(np.setdiff1d(range(256), INDICES)[0])
     ),
+    "bmp": lambda p: Image.fromarray(PICTURE).save(p, "BMP"),
+    "palette bmp": lambda p: paletted().save(p, "BMP"),
+    "gif": lambda p: paletted().save(p, "GIF"),
+    "webp": lambda p: Image.fromarray(OPAQUE).save(p, "WEBP", lossless=True),
+    "ppm": lambda p: Image.fromarray(PICTURE).save(p, "PPM"),
     "shifted palette": lambda p: paletted().save(p),
     "stretched palette": lambda p: tifffile.imwrite(
         p, INDICES, colormap=PALETTE.T * np.uint16(257)
@@ -61,6 +66,25 @@ WAYS = {
 def test_one_picture_gives_one_array(path, way):
     WAYS[way](path)
     assert_array_equal(np.dstack(read_image(path)), PICTURE, strict=True)
+
+
+@pytest.mark.parametrize("way", ["bmp", "gif", "webp", "ppm"])
+def test_half_a_picture_is_refused(path, way):
+    WAYS[way](path)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(ValueError, match="cut short"):
+        read_image(path)
+
+
+def test_no_bits_or_frames_of_a_picture_are_lost(path):
+    path.write_bytes(b"P5 24 16 65535\n" + STACK[0, 0].astype(">u2").tobytes())
+    assert_array_equal(read_image(path), STACK[0, :1], strict=True)
+    path.write_bytes(b"P6\n# 8 bits?\n24 16\n65535\n" + STACK[:, 0].tobytes())
+    with pytest.raises(ValueError, match="more than 8 bits"):
+        read_image(path)
+    paletted().save(path, "GIF", save_all=True, append_images=[Image.fromarray(INDICES)])
+    with pytest.raises(ValueError, match="animated"):
+        read_image(path)
 
 
 def test_black_ink_and_a_palettes_transparency_count(path):
