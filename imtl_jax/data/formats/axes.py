@@ -1,5 +1,6 @@
 """From a file's own axes to the package's order: the modalities, then T, Z, Y and X."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -57,13 +58,17 @@ class Layout(NamedTuple):
 
 def layout_of(stored: Stored, axes: str | None) -> Layout:
     """By the user's `axes` if there are any, or else by the file's."""
-    shape = stored.pixels.shape
+    return _layout(stored.axes, tuple(stored.pixels.shape), axes)
+
+
+@functools.lru_cache(maxsize=256)  # The files of a study are mostly alike.
+def _layout(own: str, shape: tuple[int, ...], axes: str | None) -> Layout:
     if 0 in shape:
         raise Refusal("it holds no pixels")
     long = [axis for axis, n in enumerate(shape) if n > 1]
     lengths = tuple(shape[axis] for axis in long)
     if axes is None:
-        letters = _own_axes("".join(stored.axes[axis] for axis in long), lengths)
+        letters = _own_axes("".join(own[axis] for axis in long), lengths)
     else:
         letters = _stated_axes(axes.upper(), shape, lengths)
     where = dict(zip(letters, long, strict=True))

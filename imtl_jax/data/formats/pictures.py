@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP, GIF, WebP and Netpbm, as a viewer shows them: turned by their EXIF orientation."""
+"""PNG, JPEG, BMP, GIF, WebP and Netpbm, turned by their EXIF orientation as a viewer would."""
 
 import io
 import re

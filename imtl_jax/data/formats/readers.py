@@ -58,7 +58,12 @@ _OME_KEYS = re.compile(rb'"(multiscales|plate|well|bioformats2raw\.layout)"\s*:'
 
 
 def adapter_for(path: Path) -> Any:
-    return adapter(_folder_kind(path) if path.is_dir() else _file_kind(path))
+    try:
+        return adapter(_file_kind(path))
+    except OSError:
+        if not path.is_dir():
+            raise
+    return adapter(_folder_kind(path))
 
 
 def adapter(name: str) -> Any:

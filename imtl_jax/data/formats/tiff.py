@@ -54,7 +54,7 @@ def levels(path: Path, series: int | None) -> list[Stored]:
         first, *others = _choose(tiff, series)
         page = first.keyframe
         as_stored = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-        turned = page.tags.valueof("Orientation", 1) in range(2, 9)
+        turned = tiff_colours.orientation(page) in range(2, 9)
         if others or tiff.is_imagej or (_is_plain(tiff) and (turned or not as_stored)):
             return []
         tiled = [level for level in first.levels if Tiles.suit(level)]

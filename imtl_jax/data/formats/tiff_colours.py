@@ -17,6 +17,7 @@ from imtl_jax.data.formats.stored import (
 )
 
 _NOT_INTENSITIES = (PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
+_PHOTOMETRIC, _ORIENTATION = 262, 274  # Tags are found much faster by code than by name.
 _ALPHA = ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
 _DECODED_TO_RGB = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.APERIO_JP2000_YCBC)
 
@@ -30,6 +31,10 @@ def names(page: Any) -> tuple[str, ...] | None:
     return COLOURS if page.photometric == PHOTOMETRIC.RGB else None
 
 
+def orientation(page: Any) -> int:
+    return page.tags[_ORIENTATION].value if _ORIENTATION in page.tags else 1
+
+
 def has_alpha(page: Any) -> bool:
     return page.extrasamples in _ALPHA
 
@@ -37,7 +42,7 @@ def has_alpha(page: Any) -> bool:
 def as_shown(stored: Stored, series: Any) -> Stored:
     """Applies a plain TIFF's palette, inks, inversion, alpha and orientation."""
     page, pixels = series.keyframe, stored.pixels
-    photometric = page.tags.valueof("PhotometricInterpretation")  # Absent is not white-is-zero.
+    photometric = page.photometric if _PHOTOMETRIC in page.tags else None  # Not white-is-zero.
     axis = series.axes.index("S") - series.ndim if "S" in series.axes else None
     alpha = None
     if axis is not None and has_alpha(page):
@@ -57,10 +62,11 @@ def as_shown(stored: Stored, series: Any) -> Stored:
         stored = stored._replace(axes="".join(letters), channels=COLOURS)
     elif photometric == PHOTOMETRIC.MINISWHITE:
         pixels = _inverted(pixels, page)
-    stored = stored._replace(pixels=pixels)
+    if pixels is not stored.pixels:
+        stored = stored._replace(pixels=pixels)
     if axis is not None and alpha is not None:
         stored = _with_alpha(stored, alpha, axis)
-    return upright(stored, page.tags.valueof("Orientation", 1))
+    return upright(stored, orientation(page))
 
 
 def _with_alpha(stored: Stored, alpha: np.ndarray, axis: int) -> Stored:

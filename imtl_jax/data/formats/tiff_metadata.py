@@ -41,10 +41,10 @@ def stated(tiff: Any, series: Any) -> Stated:
 
 def _resolution(page: Any) -> tuple[float, float]:
     """Pixels a unit along X and Y, or zero."""
-    x, y = (page.tags.valueof(code) for code in (282, 283))
-    if not all(isinstance(r, tuple) and len(r) == 2 and all(r) for r in (x, y)):
-        return 0, 0
-    return x[0] / x[1], y[0] / y[1]
+    match page.tags.valueof(282), page.tags.valueof(283):
+        case (x, x_units), (y, y_units) if x and x_units and y and y_units:
+            return x / x_units, y / y_units
+    return 0, 0
 
 
 def _plain_spacing(page: Any) -> dict[str, float]:

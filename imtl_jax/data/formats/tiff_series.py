@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from imtl_jax.data.formats.stored import Refusal
+from imtl_jax.data.formats.tiff_colours import orientation
 
 _POSITION_AXES = {"mmstack": "R", "ndtiff": "R", "lsm": "MP"}
 _SLIDES = ("svs", "scn", "qpi", "ndpi", "bif", "philips", "ome")
@@ -21,7 +22,7 @@ _ROOT_UUID = re.compile(r"<OME[^>]*\sUUID=")
 def open_tiff(path: Path) -> tifffile.TiffFile:
     # Left to guess `is_uniform`, tifffile samples four pages and decodes all like the first.
     tiff = tifffile.TiffFile(path, is_uniform=False)
-    xml = (tiff.ome_metadata or "") if tiff.pages and tiff.is_ome else ""
+    xml = (tiff.ome_metadata or "") if tiff.is_ome else ""
     if "FileName=" in xml and not _ROOT_UUID.search(xml):
         names = {match[2] for match in _FILE_REFERENCE.finditer(xml)}
         if len(names) == 1 and names != {path.name}:  # Renamed: the name is now another file's.
@@ -32,6 +33,8 @@ def open_tiff(path: Path) -> tifffile.TiffFile:
 
 def images_in(tiff: tifffile.TiffFile) -> list[list[Any]]:
     """For each image its one series, or a series for each plane that was saved on its own."""
+    if len(tiff.series) == 1 and tiff.series[0].kind not in ("generic", *_POSITION_AXES):
+        return [tiff.series]
     found = [series for series in tiff.series if _shows_specimen(series)] or tiff.series[:1]
     if not found:
         return []
@@ -116,4 +119,4 @@ def _positions(series: Any, letters: str) -> list[Any]:
 
 def _appearance(page: Any) -> tuple[Any, ...]:
     palette = page.colormap.tobytes() if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
-    return page.photometric, palette, page.tags.valueof("Orientation", 1), page.is_mask
+    return page.photometric, palette, orientation(page), page.is_mask
