@@ -159,7 +159,7 @@ def _write(path: Path, heat: heat_maps.HeatMap, names: list[str], study: Study, 
     huge = 4 * len(names) * math.prod(heat.size) > MAX_IMAGE_BYTES
     with atomic_write(path) as file:
         if name.endswith((".nii", ".nii.gz")) and len(heat.size) <= 3 and not huge:
-            affine = study.files.subjects[0].affine
+            affine = None if study.files is None else study.files.subjects[0].affine
             heat_maps.write_nifti(file, heat, affine, compressed=name.endswith(".gz"))
         elif huge or (lazy and max(heat.size) > _LARGE_SIDE) or ".ome.tif" in name:
             heat_maps.write_pyramid(file, heat, names, spacing)
