@@ -98,6 +98,12 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         return columns_of(self._extractor, None, self.spacing_).groups
 
     @property
+    def feature_families_(self) -> np.ndarray:
+        """The family `(F,)` that each feature comes from."""
+        check_is_fitted(self)
+        return columns_of(self._extractor, None, self.spacing_).families
+
+    @property
     def bases_(self) -> Factors:
         """D arrays `(M, p_d, R)`."""
         check_is_fitted(self)
