@@ -14,7 +14,15 @@ from jax import lax
 
 from imtl_jax.core.layers import Layers, reconstruct
 from imtl_jax.core.numerics import flat, outer, where
-from imtl_jax.core.subjects import Observations, pool, project, seen, spread, sum_modalities
+from imtl_jax.core.subjects import (
+    Observations,
+    on_one_device,
+    pool,
+    project,
+    seen,
+    spread,
+    sum_modalities,
+)
 
 _STRIP_ENTRIES = 2**19
 _BLOCK_ENTRIES = 2**21  # of the modalities' sum, in one block of subjects
@@ -104,7 +112,7 @@ def over_totals(function: Callable[[jax.Array, Any], Any], batch: Observations, 
     """
     images, count = batch.images, len(batch.images)
     blocks = min(count, math.ceil(batch.total.size / _BLOCK_ENTRIES))
-    if blocks <= 2 or not jax.typeof(images).sharding.mesh.empty:
+    if blocks <= 2 or not on_one_device(images):
         return function(batch.total, rows)
     size = math.ceil(count / blocks)
     firsts = np.minimum(np.arange(0, count, size, np.int32), count - size)  # The last overlaps.

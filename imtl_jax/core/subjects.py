@@ -12,6 +12,7 @@ from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.numerics import einsum, flat
 
 _LANES = 8  # A CPU's matrix product is quickest when its width is a multiple of this.
+_STREAMS = 128  # Pooling more subjects than this in one product can overrun a CPU's cache sets.
 
 
 class Observations(NamedTuple):
@@ -80,14 +81,31 @@ def project(images: jax.Array, patterns: jax.Array) -> jax.Array:  # (N, R)
 
 def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ..., p_D)
     """The second pass: their sums over subjects, weighted by each column of `(N, R)`."""
-    # The barrier keeps the transpose apart from the product, which a CPU then does faster.
-    rows = jax.lax.optimization_barrier(weights.T)
-    return einsum("rn,np->rp", rows, flat(images)).reshape(-1, *images.shape[1:])
+    count, rank = weights.shape
+    sizes = [size for size in range(6 * rank, _STREAMS + 1) if count % size == 0]
+    # The barriers keep the transpose apart from the product, which a CPU then does faster.
+    if count <= _STREAMS or not sizes or not on_one_device(images):
+        pooled = einsum("rn,np->rp", jax.lax.optimization_barrier(weights.T), flat(images))
+    else:
+        rows = jax.lax.optimization_barrier(weights.reshape(-1, sizes[-1], rank).swapaxes(1, 2))
+        parts = einsum("brn,bnp->brp", rows, images.reshape(len(rows), sizes[-1], -1))
+        pooled = _sum_along(parts, 0)
+    return pooled.reshape(rank, *images.shape[1:])
+
+
+def on_one_device(images: jax.Array) -> bool:
+    """Whether subjects may be cut into blocks without moving any."""
+    return jax.typeof(images).sharding.mesh.empty
 
 
 def sum_modalities(images: jax.Array) -> jax.Array:
-    """`(N, M, ...)` -> `(N, ...)`. A CPU adds a few slices three times as fast as it reduces."""
-    if images.shape[1] > _LANES:
-        return images.sum(axis=1)
-    slices = (jax.lax.index_in_dim(images, m, 1, keepdims=False) for m in range(images.shape[1]))
+    """`(N, M, ...)` -> `(N, ...)`."""
+    return _sum_along(images, 1)
+
+
+def _sum_along(x: jax.Array, axis: int) -> jax.Array:
+    """A CPU adds a few slices three times as fast as it reduces."""
+    if x.shape[axis] > _LANES:
+        return x.sum(axis)
+    slices = (jax.lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis]))
     return functools.reduce(operator.add, slices)

@@ -17,7 +17,7 @@ from imtl_jax.engine.inputs import Images
 DEFAULT_MEMORY = 2**30
 
 # Working memory for a fit, in units of one subject's images.
-_COPIES = {"complete": 2.5, "modalities": 4.0, "pixels": 7.0}
+_COPIES = {"complete": 2.5, "modalities": 4.0, "pixels": 4.5}
 _COPIES_A_LAYER = 4
 _SLACK = 2**26  # Bytes by which one subject may overrun a budget: little beside JAX itself.
 _STREAMED_BYTES = 2**25  # Larger batches are no faster.

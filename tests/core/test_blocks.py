@@ -159,3 +159,13 @@ def test_the_public_blocks_check_shapes():
         blocks.best_block(
             layers.bases, [blocks.Candidate(b, np.ones(2)) for b in layers.bases[::-1]]
         )
+
+
+@pytest.mark.parametrize("count", [131, 260])  # Whole, as it is prime; and in blocks.
+def test_pooling_and_projecting_many_subjects(count):
+    rng = np.random.default_rng(0)
+    images, weights = rng.normal(size=(count, 2, 3, 2)), rng.normal(size=(count, 3))
+    pooled = jax.jit(pool)(images, weights)
+    np.testing.assert_allclose(pooled, np.tensordot(weights.T, images, 1))
+    expected = np.einsum("nmij,rmij->nr", images, pooled)
+    np.testing.assert_allclose(jax.jit(project)(images, pooled), expected)
