@@ -20,6 +20,13 @@ def test_it_finds_the_group_that_predicts():
     assert weights["signal alone"] > 10 * weights["noise alone"]
 
 
+def test_it_finds_the_family_that_predicts():
+    model = imtl.BlendClassifier(feature_families=["noise"] * 4 + ["signal"] * 2).fit(X, Y)
+    assert sum(r["weight"] for r in model.tuning_ if r["member"].startswith("signal: ")) > 0.8
+    with pytest.raises(ValueError, match=r"feature_families .* each of 6 columns"):
+        imtl.BlendClassifier(feature_families=["a"]).fit(X, Y)
+
+
 @pytest.mark.parametrize(
     ("groups", "y", "options", "message"),
     [

@@ -41,7 +41,7 @@ def test_the_ablation_starts_from_the_default_and_needs_the_layers(tmp_path):
     _, default = run(comparison, tmp_path / "c", "--sets=hidden_signal", "--methods=imtl")
     scores = metrics["hidden_signal", "imtl"]
     assert scores["default"] == default["hidden_signal", "imtl"]["accuracy"]
-    assert scores["residual alone"] > scores["without the layers"]
+    assert scores["without layers on pixels"] < -0.1
 
 
 def test_evidence(tmp_path, data):

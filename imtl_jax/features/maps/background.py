@@ -52,7 +52,7 @@ def fit_background(key: jax.Array, maps: Maps) -> Background:
     gain = _gain(*maps)
     standard = maps.values * gain[None]
     # The solver starts at the mean, which is mere rounding here. Signs change no best basis.
-    signs = np.resize(np.int8([1, -1]), len(standard)).reshape(-1, *(1,) * gain.ndim)
+    signs = np.resize(np.array([1, -1], np.int8), len(standard)).reshape(-1, *(1,) * gain.ndim)
     layers = fit(
         key, standard * signs, rank=RANK, individual=False, tol=_TOL, max_iter=_MAX_ITER
     ).layers

@@ -1,7 +1,7 @@
 """Layers on maps as a family. It has no features unless the subjects share a background."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,13 +56,14 @@ def _learn(training: Training) -> MapLayers | None:
     if not shared >= _ALIGNED:
         return None
     step = _seen_mean(rough, (0, *range(2, rough.values.ndim)))
-    gain = 1 / np.where(step > np.finfo(step.dtype).tiny, step, np.inf)
+    gain: Any = 1 / np.where(step > np.finfo(step.dtype).tiny, step, np.inf)
     maps = training.over(lambda gain, batch: _maps(gain, batch.images, batch.observed), gain)
     mean, background = _seen_mean(maps, (0,)), None
     if shared >= _REGISTERED:
         background = _fit(jax.random.key(training.seed), _padded(_departure(maps, mean)))
     count = len(feature_names(cells_of(shape), background is not None))
-    return MapLayers(gain, mean, background, np.zeros((len(gain), count), gain.dtype))
+    typical: Any = np.zeros((len(gain), count), gain.dtype)
+    return MapLayers(gain, mean, background, typical)
 
 
 def _fit(key: jax.Array, maps: Maps) -> Background:
@@ -82,7 +83,7 @@ def _departure(maps: Maps, mean: jax.Array) -> Maps:
 
 def _padded(maps: Maps) -> Maps:
     rest = [(0, -len(maps.values) % _PADDED)] + [(0, 0)] * (maps.values.ndim - 1)
-    return Maps(*(np.pad(x, rest) for x in maps))
+    return jax.tree.map(lambda x: np.pad(x, rest), maps)
 
 
 @jax.jit
@@ -139,7 +140,7 @@ def _attribute(
         picture, slope = scored
         even = jnp.ones_like(picture.values[0])
         values, back, seen = jax.vjp(
-            lambda emphasis: tuple(pattern_maps(picture, cells, emphasis)), even, has_aux=True
+            lambda emphasis: pattern_maps(picture, cells, emphasis)[:], even, has_aux=True
         )
         pull = jax.grad(lambda x: (_features(state, Maps(x, seen[None]))[0] * slope).sum())
         return back(pull(values[None])[0] * (values - state.mean))[0]

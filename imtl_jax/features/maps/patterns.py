@@ -97,9 +97,10 @@ def pool(x: jax.Array, cells: Sequence[int]) -> jax.Array:
 
 def roughness(picture: Picture, cells: Sequence[int]) -> Maps:
     """The mean step between neighbours in each cell of each modality. It is cheap to measure."""
-    centre, *neighbours = _shifted(picture.values, np.tri(len(cells) + 1, k=-1, dtype=int)[:, :-1])
-    steps = sum(jnp.abs(a - b) for a, b in itertools.pairwise([centre, *neighbours]))
-    return _averaged(steps / len(cells), _whole(picture.seen, len(cells)), cells)
+    # From each sample, one step along each axis in turn.
+    path = _shifted(picture.values, np.tri(len(cells) + 1, k=-1, dtype=int)[:, :-1])
+    first, *others = (jnp.abs(a - b) for a, b in itertools.pairwise(path))
+    return _averaged(sum(others, first) / len(cells), _whole(picture.seen, len(cells)), cells)
 
 
 def pattern_maps(picture: Picture, cells: Sequence[int], emphasis: jax.Array | None = None) -> Maps:
