@@ -1,6 +1,7 @@
 """The report's paragraph of methods, from which a reader could repeat the evaluation."""
 
 import platform
+import re
 from importlib import metadata
 from typing import Any
 
@@ -11,6 +12,7 @@ from imtl_jax.evaluation.result import Evaluation
 
 _LIBRARIES = {"jax": "JAX", "numpy": "NumPy", "scipy": "SciPy", "scikit-learn": "scikit-learn"}
 _RUNNING = ("memory", "checkpoint", "devices", "verbose", "prevalence", "random_state")
+_HINT = re.compile(r" \(--[^)]*\)")  # Of another flag to try.
 _HEADS = {
     "blend": "a blend of ridge regressions",
     "l1": "an L1-penalised linear model",
@@ -25,7 +27,7 @@ def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
     tried = dict.fromkeys(row["head"] for row in model.tuning_ if "head" in row)
     heads = " or ".join(_HEADS.get(head, head) for head in tried)
     sentences = [
-        f"The data were {'; '.join(facts)}.",
+        f"The data were {_HINT.sub('', '; '.join(facts))}.",
         "Images were decomposed by individualized multilayer tensor learning (Tang, Bi and Qu, "
         f"JASA 2020) and described by features ({'in the first fold, ' * crossed}"
         f"{describe_model(model)}).",
@@ -71,7 +73,7 @@ def _settings(model: Any) -> str:
 def _checks(result: Evaluation) -> list[str]:
     said = []
     if result.prevalence:
-        shares = ", ".join(f"{name} {share:.3g}" for name, share in result.prevalence.items())
+        shares = ", ".join(f"{share:.3g} ({name})" for name, share in result.prevalence.items())
         said.append(f"Probabilities were adjusted by Bayes' rule to the prevalences {shares}.")
     if result.covariates:
         said.append(

@@ -23,6 +23,7 @@ from imtl_jax.data.atomic import atomic_write
 from imtl_jax.data.studies.dataset import Dataset
 from imtl_jax.evaluation import wording
 from imtl_jax.evaluation.result import Evaluation
+from imtl_jax.plots.fitting import telling
 
 _EXAMPLES = 4  # At most, of the successes and again of the mistakes.
 _MEANINGS = {
@@ -74,6 +75,7 @@ def write_report(
         bagged=dataset.bags is not None,
         settings=describe_model(model),
         plots=_plots(model, result),
+        telling=telling(model, result.positive),
         successes=examples[: len(successes)],
         mistakes=examples[len(successes) :],
         methods=methods(result, dataset, facts),

@@ -90,7 +90,7 @@ def covariate_columns(result: "Evaluation") -> dict[str, dict[str, Score] | None
 
 def covariates(result: "Evaluation") -> str:
     assert result.covariates is not None
-    gain, found = result.covariates.gain, "which is not clearly more than nothing"
+    gain, found = result.covariates.gain, "which is not clearly above zero"
     if gain.low > 0:
         found = "so they tell something that the covariates do not"
     elif gain.high < 0:
@@ -122,6 +122,8 @@ def batches(result: "Evaluation") -> str:
         first = "Label and batch cannot be told apart."
     elif check.alone[name].low > level:
         first = "The batch alone predicts something of the label."
+    elif check.alone[name].value < level:
+        first = "The batch alone does not predict the label (held out, it can fall below chance)."
     if check.held_out is None:
         return f"{first} No batch can be held out, as too few labels would be left to learn from."
     score, found = check.held_out[name], "stays above chance"

@@ -22,29 +22,30 @@ def features(model: Any, *, positive: object = None) -> Figure:
         model: A fitted classifier or regressor.
         positive: Of two classes, the one whose features are red. By default, the second.
     """
-    values, classes = np.asarray(model.feature_importances_), list(getattr(model, "classes_", []))
-    sides = ["a lower response", "a higher response"]
-    if len(classes) == 2:
-        if positive == classes[0]:
-            values, classes = -values, classes[::-1]
-        sides = [plain(name, 24) for name in classes]
-    top = np.argsort(-np.abs(values), kind="stable")[: min(_MOST_BARS, np.count_nonzero(values))]
-    figure, axes = chart(10.2, 1.0 + 0.24 * len(top))
-    axes.barh(
-        range(len(top)), values[top], 0.7, color=[RED if v > 0 else BLUE for v in values[top]]
-    )
-    axes.set_yticks(range(len(top)), [plain(n, 105) for n in model.get_feature_names_out()[top]])
+    names, values, sides = telling(model, positive)
+    figure, axes = chart(10.2, 1.0 + 0.24 * len(names))
+    axes.barh(range(len(names)), values, 0.7, color=[RED if v > 0 else BLUE for v in values])
+    axes.set_yticks(range(len(names)), [plain(name, 105) for name in names])
     axes.invert_yaxis()
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)
     axes.set_xlabel("effect of a rise by one standard deviation", fontsize=9)
-    if len(classes) <= 2:
-        keys = [
-            Patch(color=c, label=f"towards {s}") for c, s in zip((BLUE, RED), sides, strict=True)
-        ]
+    if sides:
+        pairs = zip((BLUE, RED), sides, strict=True)
+        keys = [Patch(color=colour, label=f"towards {plain(side, 24)}") for colour, side in pairs]
         figure.legend(handles=keys, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     return figure
+
+
+def telling(model: Any, positive: object) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    """The names and effects that `features` draws, and what a fall and a rise lead towards."""
+    values = np.asarray(model.feature_importances_)
+    sides = list(getattr(model, "classes_", ["a lower response", "a higher response"]))
+    if len(sides) == 2 and positive == sides[0]:
+        values, sides = -values, sides[::-1]
+    top = np.argsort(-np.abs(values), kind="stable")[: min(_MOST_BARS, np.count_nonzero(values))]
+    return model.get_feature_names_out()[top], values[top], sides if len(sides) == 2 else []
 
 
 def convergence(model: Any) -> Figure:

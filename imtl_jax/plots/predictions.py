@@ -23,7 +23,7 @@ def roc(
     """
     labels, probabilities, names = np.asarray(labels), np.asarray(probabilities), list(classes)
     shown = names if len(names) > 2 else [names[1] if positive is None else positive]
-    figure, axes = chart(xlabel="1 − specificity", ylabel="sensitivity", aspect="equal")
+    figure, axes = chart(3.7, xlabel="1 − specificity", ylabel="sensitivity", aspect="equal")
     axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", linewidth=1)
     curves, titles = [], []
     for name in shown:
@@ -70,7 +70,9 @@ def calibration(
     x, y = (each @ a / each.sum(axis=1) for a in (said, true))
     noise = 1.96**2 * (each**2).sum(axis=1) / each.sum(axis=1) ** 2  # For Wilson's interval.
     reach = np.sqrt(noise * y * (1 - y).clip(0) + noise**2 / 4)
-    figure, axes = chart(xlabel=f"probability of {what}", ylabel="share that are", aspect="equal")
+    figure, axes = chart(
+        3.7, xlabel=f"probability of {what}", ylabel="how often it was true", aspect="equal"
+    )
     axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", linewidth=1)
     axes.vlines(x, *((y + noise / 2 + r) / (1 + noise) for r in (-reach, reach)), BLUE, alpha=0.4)
     axes.plot(x, y, "o-", color=BLUE, linewidth=1.5, markersize=5)
@@ -82,7 +84,7 @@ def confusion(labels: ArrayLike, predictions: ArrayLike) -> Figure:
     classes = np.union1d(labels, predictions)
     counts = metrics.confusion_matrix(labels, predictions, labels=classes)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    figure, axes = chart(xlabel="predicted", ylabel="true")
+    figure, axes = chart(3.7 if len(classes) < 5 else 4.6, xlabel="predicted", ylabel="true")
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1.1, interpolation="none")
     names, crowded = [plain(name, 18) for name in classes], len(classes) > 2
     turned: dict = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}

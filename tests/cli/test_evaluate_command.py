@@ -132,6 +132,6 @@ def test_the_command_prints_writes_and_reports_the_same(
     for words in ("Calibration", "<b>north", "rank = 2", f"NumPy {np.__version__}"):
         assert words in text
     [(patient, shown)] = re.findall(
-        r'class="success".*?<h3>p(\d+)</h3>.*?</span>(\d+)\.tif', page, re.S
+        r'class="success".*?<h3>p(\d+)</h3>.*?<li>(\d+)\.tif', page, re.S
     )[1:]
     assert (PATIENTS[int(shown)], BRIGHT[int(shown)]) == (int(patient), 1)

@@ -22,7 +22,7 @@ def test_a_true_signal_carries_over_to_each_batch():
     for site, scores in result.batches.each.items():
         assert scores["accuracy"].value == pytest.approx(right[site == SITES].mean())
     assert result.warnings == []
-    assert "does not clearly predict the label" in str(result)
+    assert "The batch alone does not" in str(result)
     assert "AUC stays above chance" in str(result)
 
 
