@@ -53,7 +53,13 @@ def noise(seed: int, groups: int, each: int, side: int) -> Noise:
 def _measure(study: Noise, seed: int, **options: object) -> dict[str, float]:
     model = imtl.IMTLClassifier(random_state=seed).set_params(**options)
     run = functools.partial(
-        imtl.evaluate, model, study.images, study.labels, groups=study.groups, random_state=seed
+        imtl.evaluate,
+        model,
+        study.images,
+        study.labels,
+        groups=study.groups,
+        pixel_summary=False,
+        random_state=seed,
     )
     start = time.process_time()
     result = run(permutations=PERMUTATIONS.value)

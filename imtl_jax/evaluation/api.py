@@ -46,6 +46,7 @@ def evaluate(
     modalities: Sequence[str] | None = None,
     folds: int = FOLDS,
     positive: Any = None,
+    pixel_summary: bool = True,
     random_state: int = 0,
 ) -> Evaluation:
     """Cross-validates with groups kept whole, and scores the predictions with 95% intervals.
@@ -65,6 +66,7 @@ def evaluate(
         folds: How many, if the groups allow it.
         positive: Of two classes, the one to detect. By default the later in order, unless only
             that one is named like a control.
+        pixel_summary: Whether to score that yardstick too, where `X` holds images.
         random_state: Seeds the folds and the shuffles.
 
     Returns:
@@ -107,7 +109,7 @@ def evaluate(
         method += ", groups kept whole" if whole else ", not all groups kept whole"
     scorer = Scorer(task, labels, split.groups, crossed=True)
     trials = hold_out(estimator, cases, pairs, look_inside=bool(table or permutations))
-    result = assess(estimator, cases, own, pairs, trials, scorer, method)
+    result = assess(estimator, cases, own if pixel_summary else None, pairs, trials, scorer, method)
     checks: dict[str, Any] = {}
     if table:
         checks["covariates"] = check_covariates(estimator, cases, pairs, trials, scorer)

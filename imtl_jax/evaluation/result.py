@@ -35,7 +35,7 @@ class Evaluation:
         folds: `(N,)` the fold, from 0, in which each image was held out.
         subjects: The rows that the scores count: all, or the first of each bag.
         models: The fitted estimator of each fold.
-        summary_scores: The pixel summary's on the same folds; None if `X` holds no images.
+        summary_scores: The pixel summary's on the same folds; None if it was not scored.
         prevalence: Each class's share, if the estimator was given them.
         chance: The permutation test, if there was one.
         covariates: Their scores `alone`, those of the `images_alone`, and the images' `gain`.
