@@ -48,25 +48,26 @@ def example(result: Evaluation, dataset: Dataset, n: int, tiled: bool) -> Exampl
     )
     bag = dataset.subset(rows)
     own, names = bag.own_grids(), _names(dataset, rows, tiled)
-    with within_folds():
-        maps = model.evidence(own, bags=bag.bags, covariates=bag.covariates)
-        parts = np.array([each.sum() for each in maps], float)
-        if result.probabilities is None:
-            truth, prediction = f"{label:.4g}", f"{call:.4g}"
-            parts *= np.sign(parts.sum())
-        else:
-            truth = str(label)
-            prediction = f"{call}, with probability {result.probabilities[n].max():.2f}"
-            parts *= _sign(model, call)
-        shown = int(parts.argmax())
-        figure = _draw(
-            model, own.take(np.array([shown])), _sign(model, result.positive) * maps[shown]
+    if result.probabilities is None:
+        truth, prediction = f"{label:.4g}", f"{call:.4g}"
+    else:
+        truth, prediction = (
+            str(label),
+            f"{call}, with probability {result.probabilities[n].max():.2f}",
         )
+    with within_folds():
+        traced = model._trace(model._see(own, None, None, bag.bags, bag.covariates))
+        parts = np.zeros(1) if traced[-1] is None else traced[-1]
+        parts = parts * (np.sign(parts.sum()) if result.classes is None else _sign(model, call))
+        shown = parts.argmax(keepdims=True)  # Only its map is made: a bag may be a whole slide.
+        one, trace = own.take(shown), (None if each is None else each[shown] for each in traced)
+        [evidence] = model._maps(model._new(one, None, None), *trace)
+        figure = _draw(model, one, _sign(model, result.positive) * evidence)
     if dataset.bags is None:
         return Example(names[0], truth, prediction, figure, 1, [])
     shares = parts / (np.abs(parts).sum() or 1)
-    others = [k for k in np.argsort(-np.abs(shares), kind="stable") if k != shown]
-    voices = [(names[k], float(shares[k])) for k in [shown, *others][:_VOICES]]
+    others = [k for k in np.argsort(-np.abs(shares), kind="stable") if k not in shown]
+    voices = [(names[k], float(shares[k])) for k in [*shown, *others][:_VOICES]]
     return Example(str(dataset.bags[n]), truth, prediction, figure, len(rows), voices)
 
 

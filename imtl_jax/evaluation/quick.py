@@ -62,14 +62,15 @@ def _models(
     seen, new = ((x - centre) / np.where(spread > 1e-9, spread, np.inf) for x in (seen, new))
     root = np.sqrt(weights)[:, None]
     left, values, right = np.linalg.svd(root * seen, full_matrices=False)
-    ridge = (new @ right.T * (values / (values**2 + seen.shape[1] / count))) @ (root * left).T
+    shrunk = new @ right.T * (values / (values**2 + seen.shape[1] / count))
 
     def predict(targets: np.ndarray) -> np.ndarray:
         y = np.moveaxis(targets - (weights @ targets)[:, None], 1, 0).reshape(len(seen), -1)
         slopes = seen.T @ (weights[:, None] * y)  # (2F, P K), of each term alone
         explained = np.minimum(slopes**2 / (weights @ y**2 + np.finfo(float).tiny), 1)
         likelihood = -min(count, _MOST_GROUPS) / 2 * np.log1p(-0.999 * explained)
-        each = [ridge @ y, *(new @ (softmax(f * likelihood, axis=0) * slopes) for f in _FOCUS)]
+        ridge = shrunk @ (left.T @ (root * y))
+        each = [ridge, *(new @ (softmax(f * likelihood, axis=0) * slopes) for f in _FOCUS)]
         return np.reshape(each, (len(each), len(new), len(targets), -1)).swapaxes(1, 2)
 
     return predict

@@ -13,7 +13,7 @@ def test_a_groups_images_share_their_noise_and_their_label():
 
 
 def test_the_binary_tabulates_its_studies(tmp_path):
-    words = ["--replications=2", "--seed=8", "--permutations=9", "--rank=2"]
+    words = ["--replications=2", "--seed=8", "--permutations=9"]
     chance.EXPERIMENT.parse(*words, f"--output_dir={tmp_path}")
     chance.main()
     table = (tmp_path / "table.md").read_text(encoding="utf-8")
