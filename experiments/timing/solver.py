@@ -94,7 +94,7 @@ def nonnegative(size: Size, release_1: str | None = None) -> str:
 
 def padded(size: Size, release_1: str | None = None) -> str:
     """The whole model where up to a quarter of each side is padding, beside complete images."""
-    runs = [("complete", None, False), ("padded", None, True)]
+    runs: list[tuple[str, str | None, bool]] = [("complete", None, False), ("padded", None, True)]
     runs += [("padded, release 1", release_1, True)] * bool(release_1)
     rows = [[name, *in_new_process(_masked, size, *run)] for name, *run in runs]
     columns = ["fit, an iteration", "working memory / images", "encoding"]

@@ -69,7 +69,7 @@ def individual_block(
     weights, bases, factors = layers
     basis, current = bases[mode], factors[mode]
     others = product(mode_overlaps(bases, factors), skip=mode)  # (N, M, R)
-    count = len(basis)
+    count: int | jax.Array = len(basis)
     if present is not None:
         others, count = others * present[:, :, None], present.sum(axis=1)
     curvature = count * product([jnp.sum(s * s, axis=1) for s in factors], skip=mode)

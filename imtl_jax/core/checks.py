@@ -67,8 +67,10 @@ def as_scalar(name: str, value: Any, dtype: Any) -> Any:
 
 def as_constraint(constraint: Any, sizes: Sequence[int] = ()) -> Constraint:
     """None, "nonnegative", or a function that keeps the shape of factors of these sizes."""
-    if constraint is None or (isinstance(constraint, str) and constraint == "nonnegative"):
-        return constraint
+    if constraint is None:
+        return None
+    if isinstance(constraint, str) and constraint == "nonnegative":
+        return "nonnegative"
     if not callable(constraint):
         raise ValueError(
             "constraint must be None, 'nonnegative' or a function that projects one factor, "

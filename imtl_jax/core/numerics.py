@@ -17,7 +17,7 @@ _PRECISION = lax.Precision.HIGHEST
 def einsum(spec: str, *operands: Any, **options: Any) -> jax.Array:
     """`jnp.einsum` at full precision. A plain product skips its planner, which is slow to trace."""
     *names, out = spec.replace("->", ",").split(",")
-    if "->" in spec and len(names) == 2 and not options and _plain(*names, out, *operands):
+    if "->" in spec and len(names) == 2 and not options and _plain(names, out, operands):
         (left, right), (a, b) = names, operands
         batch = [c for c in out if c in left and c in right]
         if batch + [c for c in left + right if c in out and c not in batch] != list(out):
@@ -32,8 +32,9 @@ def einsum(spec: str, *operands: Any, **options: Any) -> jax.Array:
     return jnp.einsum(spec, *operands, precision=_PRECISION, **options)
 
 
-def _plain(left: str, right: str, out: str, a: Any, b: Any) -> bool:
+def _plain(names: Sequence[str], out: str, operands: Sequence[Any]) -> bool:
     """Whether `left,right->out` needs no broadcast, diagonal, sum or cast besides one product."""
+    (left, right), (a, b) = names, operands
     sizes = dict(zip(left, a.shape, strict=False))
     return (
         (left + right).isalpha()

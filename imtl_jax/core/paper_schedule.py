@@ -93,7 +93,7 @@ def _modality_layers(
         # The first weights were fitted to these very bases, so their standing still means nothing.
         return new, damping, broken.any(), (change > _INNER_TOL) | (count == 0), count + 1
 
-    start = (layers, damping, False, True, 0)
+    start = (layers, damping, jnp.zeros((), bool), True, 0)
     return jax.lax.while_loop(lambda c: c[3] & (c[4] < _INNER_LIMIT), step, start)[:3]
 
 
@@ -112,5 +112,5 @@ def _individual_layers(
         change = sum(jnp.sum((a - b) ** 2, axis=1) for a, b in pairs) / pixels
         return keep_where(moving, new, old), broken.any(), moving & (change > _INNER_TOL), count + 1
 
-    start = (layers, False, jnp.ones(len(layers.weights), bool), 0)
+    start = (layers, jnp.zeros((), bool), jnp.ones(len(layers.weights), bool), 0)
     return jax.lax.while_loop(lambda c: c[2].any() & (c[3] < _INNER_LIMIT), step, start)[:2]

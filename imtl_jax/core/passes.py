@@ -115,7 +115,9 @@ def over_totals(function: Callable[[jax.Array, Any], Any], batch: Observations, 
     if blocks <= 2 or not on_one_device(images):
         return function(batch.total, rows)
     size = math.ceil(count / blocks)
-    firsts = np.minimum(np.arange(0, count, size, np.int32), count - size)  # The last overlaps.
+    firsts = np.minimum(
+        np.arange(0, count, size, dtype=np.int32), count - size
+    )  # The last overlaps.
 
     def block(first: jax.Array) -> Any:
         def cut(x: jax.Array) -> jax.Array:
@@ -146,7 +148,7 @@ def _over_strips(add: Callable[[Any, Cut, Any], Any], images: jax.Array, start: 
 
         return add(value, cut, top), None
 
-    return lax.scan(strip, start, np.arange(0, rows, height, np.int32))[0]
+    return lax.scan(strip, start, np.arange(0, rows, height, dtype=np.int32))[0]
 
 
 def _strip(batch: Observations, cut: Cut) -> tuple[jax.Array, jax.Array]:

@@ -23,7 +23,8 @@ _DIGEST_BYTES = 32
 def storable(record: T) -> T:
     """Lets a remembered program return this named tuple."""
     name = f"{record.__module__}.{record.__name__}"
-    return jax.export.register_namedtuple_serialization(record, serialized_name=name)
+    jax.export.register_namedtuple_serialization(record, serialized_name=name)
+    return record
 
 
 def remembered(function: Callable[..., Any], static: dict[str, Any], given: dict[str, Any]) -> Any:
