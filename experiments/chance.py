@@ -5,7 +5,7 @@ A group's images share noise of their own and a label, which tempts a careless m
 
 import functools
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from absl import flags
@@ -22,7 +22,7 @@ _TIMED = 10  # One study in so many is also evaluated without the test.
 EXPERIMENT = Experiment("chance", methods=["imtl"], replications=200)
 EXPERIMENT.define_layer_flags()
 SIDE = data_flags.define_side(EXPERIMENT, 12)
-_OWN = {"flag_values": EXPERIMENT.flags}
+_OWN: dict[str, Any] = {"flag_values": EXPERIMENT.flags}
 GROUPS = flags.DEFINE_integer("groups", 20, "In a study.", lower_bound=6, **_OWN)
 IMAGES = flags.DEFINE_integer("images", 2, "In a group.", lower_bound=1, **_OWN)
 PERMUTATIONS = flags.DEFINE_integer("permutations", 199, "In a test.", lower_bound=1, **_OWN)
@@ -64,7 +64,7 @@ def _measure(study: Noise, seed: int, **options: object) -> dict[str, float]:
     start = time.process_time()
     result = run(permutations=PERMUTATIONS.value)
     middle = time.process_time()
-    found = {"p": result.p_value, "AUC": result.scores["AUC"].value}
+    found: dict[str, Any] = {"p": result.p_value, "AUC": result.scores["AUC"].value}
     for name in _SCORES:
         found[f"{name} covered"] = result.scores[name].low <= 0.5 <= result.scores[name].high
     if seed % _TIMED == _TIMED - 1:  # Not the first, which compiles.

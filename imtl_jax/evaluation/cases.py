@@ -74,7 +74,9 @@ def open_images(estimator: Any, cases: Cases) -> OwnGrids | None:
         if each < 3:
             return None
     names = [cases.modalities] if isinstance(cases.modalities, str) else cases.modalities
-    own = open_subjects(X, cases.observed, cases.spacing, names, names and len(names))
+    own = open_subjects(
+        X, cases.observed, cases.spacing, names, None if names is None else len(names)
+    )
     # A fold may happen to train on one size only, and must not then refuse the others.
     return dataclasses.replace(own, files=True) if np.ptp(own.shapes, axis=0).any() else own
 

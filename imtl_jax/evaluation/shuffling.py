@@ -24,7 +24,8 @@ class Shuffler(NamedTuple):
 
     @classmethod
     def of(cls, labels: np.ndarray, groups: np.ndarray, tests: Sequence[np.ndarray]) -> "Shuffler":
-        uniform, mixed = [], []
+        uniform = []
+        mixed: list[np.ndarray] = []
         for test in tests:
             by_size = collections.defaultdict(list)
             for group in np.unique(groups[test]):

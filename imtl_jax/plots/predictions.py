@@ -74,7 +74,8 @@ def calibration(
         3.7, xlabel=f"probability of {what}", ylabel="how often it was true", aspect="equal"
     )
     axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", linewidth=1)
-    axes.vlines(x, *((y + noise / 2 + r) / (1 + noise) for r in (-reach, reach)), BLUE, alpha=0.4)
+    low, high = ((y + noise / 2 + side) / (1 + noise) for side in (-reach, reach))
+    axes.vlines(x, low, high, color=BLUE, alpha=0.4)
     axes.plot(x, y, "o-", color=BLUE, linewidth=1.5, markersize=5)
     return figure
 
