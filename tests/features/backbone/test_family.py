@@ -56,7 +56,7 @@ def fitted(folder, images, observed=None):
 def pooled(tensors, picture):
     tokens = tiny_backbone.tokens(tensors, picture)
     patches = tokens[:, 1:]
-    return np.vstack([tokens[-1, 0], patches.mean(1), patches.std(1)]).ravel()
+    return np.vstack([tokens[-1, 0], patches.mean(1), patches.std(1), patches.max(1)]).ravel()
 
 
 def test_three_modalities_are_colour_and_a_fourth_is_grey(folder, tensors):
