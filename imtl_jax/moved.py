@@ -20,7 +20,7 @@ _MOVED = {
     "estimators.heads": {
         name: f"heads.fitted.{name}" for name in ("Scaling", "LinearHead", "KernelHead", "OwnHead")
     },
-    "features.descriptors": {"Calibration": "features.descriptors.describe.Calibration"},
+    "features.descriptors": {"Calibration": "features.descriptors.calibration.Calibration"},
 }
 _STILL_THERE = ("features.descriptors",)  # These take `find` as their own `__getattr__`.
 

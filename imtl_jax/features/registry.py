@@ -12,14 +12,15 @@ Key = str | Callable[..., Any]  # A built-in family's, or the user's own functio
 # Each module has a `FAMILY`, and is imported when it is needed.
 HOMES = {
     "paper": "paper",
-    "descriptors 1": "descriptors.family",
+    "descriptors 1": "descriptors.release_1.family",
+    "descriptors 2": "descriptors.family",
     "maps 1": "maps.family",
     "backbone 1": "backbone.family",
 }
 # What users call the families that new models get.
 NAMES = {
-    "auto": ("descriptors 1", "maps 1"),
-    "descriptors": ("descriptors 1",),
+    "auto": ("descriptors 2", "maps 1"),
+    "descriptors": ("descriptors 2",),
     "maps": ("maps 1",),
     "paper": ("paper",),
     "backbone": ("backbone 1",),

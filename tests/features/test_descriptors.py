@@ -8,19 +8,23 @@ import pytest
 from scipy import ndimage, stats
 
 from imtl_jax.core.layers import Layers
-from imtl_jax.features.descriptors.describe import (
-    RESOLUTION,
-    calibrate,
-    describe,
-    descriptor_table,
-    learn_typical,
-)
+from imtl_jax.features.descriptors import calibration as units
+from imtl_jax.features.descriptors.catalogue import descriptor_table
+from imtl_jax.features.descriptors.describe import describe
 from imtl_jax.features.descriptors.evidence import evidence
+from imtl_jax.features.descriptors.family import FAMILY, RESOLUTION
+from imtl_jax.features.family import Batch, Layout, Training
 
 N, SIDE, RANK = 8, 64, 2
-NAMES, GROUPS = map(np.array, zip(*descriptor_table(["GFP", "DNA"], RANK), strict=True))
+LAYOUT = Layout(["GFP", "DNA"], (SIDE, SIDE), None, RANK)
+NAMES, GROUPS = map(np.array, zip(*descriptor_table(LAYOUT), strict=True))
 
-FINE = np.array([not re.search(r"8|16|4-", name) for name in NAMES])
+FINE = np.array([not re.search(r"4|8|16|2-|middle", name) for name in NAMES])
+
+
+def calibrate(images, layers, observed=None):
+    count = len(descriptor_table(Layout("abc"[: images.shape[1]], images.shape[2:], None, RANK)))
+    return units.calibrate(units.pixel_moments(images, observed), layers, np.zeros(count))
 
 
 def column(described, name):
@@ -60,25 +64,24 @@ def test_moving_a_spot_changes_little_and_removing_it_much():
     ):
         image[:] = spot(*place)
     described = run(images)
+    described = described[:, ["middle" not in name for name in NAMES]]
     moved, removed = np.ptp(described[1:], axis=0), np.abs(described[1] - described[0])
     assert np.linalg.norm(moved) < 0.05 * np.linalg.norm(removed)
     # Only the coarse levels, whose samples lie further apart than a pixel, notice at all.
-    assert moved[FINE].max() < 0.02
+    assert np.ptp(run(images)[1:, FINE], axis=0).max() < 0.02
 
 
-def test_flips_and_quarter_turns_change_little():
+def test_flips_and_quarter_turns_change_nothing():
     images = ndimage.gaussian_filter(noise(), (0, 0, 1, 1))
     before, after = run(images), run(np.rot90(images, axes=(2, 3)))
-    np.testing.assert_allclose(before[:, FINE], after[:, FINE], atol=1e-3)
-    coarse = ~FINE & (before.std(0) > 0)
-    assert np.median(np.abs(before - after)[:, coarse] / before.std(0)[coarse]) < 0.25
+    np.testing.assert_allclose(before, after, atol=1e-3)
 
 
 def test_every_descriptor_varies_by_more_than_rounding():
     images = noise() ** 3
     spread = run(images, layers=layers_for(images, size=1.0)).std(0)
     idle = {name for name in NAMES[spread < 10 * RESOLUTION] if "specks" not in name}
-    assert idle == {"size of the individual layer"}  # These layers have none.
+    assert idle == {"size of the individual layer", "size of the imaged region"}
 
 
 def test_names_say_what_is_measured():
@@ -91,7 +94,7 @@ def test_names_say_what_is_measured():
     for name, direction in {
         "strength of bright spots of about 2 pixels in GFP": 1,
         "agreement of 2-pixel detail between GFP and DNA": -1,
-        "area of the bright regions in GFP": 1,
+        "area of the bright regions without 2-pixel detail in GFP": 1,
     }.items():
         assert stats.spearmanr(column(described, name), direction * np.arange(N))[0] > 0.9, name
     standard = (images[:, 1] - images[:, 1].mean()) / images[:, 1].std()
@@ -165,15 +168,44 @@ def test_what_a_mask_hides_has_no_effect():
     )
 
 
+def test_a_padded_image_is_described_as_it_is_alone():
+    small = ndimage.gaussian_filter(noise(), (0, 0, 1, 1))[..., :37]
+    calibration = calibrate(small, layers_for(small))
+    alone = np.asarray(describe(calibration, small, layers_for(small)))
+    for before, close in ((16, NAMES == NAMES), (13, FINE)):  # 13 moves the coarser samples.
+        padded = np.pad(
+            small, [(0, 0)] * 3 + [(before, SIDE - 37 - before)], constant_values=np.nan
+        )
+        described = np.asarray(describe(calibration, padded, layers_for(padded), ~np.isnan(padded)))
+        np.testing.assert_allclose(described[:, close], alone[:, close], atol=2e-3)
+        varied = alone.std(0) > RESOLUTION
+        assert np.median(np.abs(described - alone)[:, varied] / alone.std(0)[varied]) < 0.2
+
+
+def test_scales_grow_with_the_grid_and_are_named_by_the_spacing():
+    def names(shape, spacing):
+        return {name for name, _ in descriptor_table(Layout(["CT"], shape, spacing, 1))}
+
+    name = "number of bright spots of about {} in CT".format
+    assert {name("2 pixels"), name("128 pixels")} <= names((600, 1000), None)
+    assert name("32 pixels") not in names((64, 64), None)
+    assert {name("1.3 µm"), name("10 µm")} <= names((5, 64, 64), (np.nan, 6.5e-4, 6.5e-4))
+    assert "amount of 2 mm detail in CT" in names((64, 64), (2.0, 2.0))
+
+
 def test_a_missing_modality_gets_the_typical_descriptors():
     images, observed = noise(), np.ones((N, 2, SIDE, SIDE), bool)
     observed[0, 1] = False
     layers = layers_for(images)
-    calibration = calibrate(images, layers, observed)
-    first = np.asarray(describe(calibration, images, layers, observed))
-    second = np.asarray(
-        describe(learn_typical(calibration, first, observed), images, layers, observed)
+    batch = Batch(images, observed, layers)
+    training = Training(
+        lambda function, shared: function(shared, batch), layers.bases, LAYOUT, 0, {}
     )
+    learned = FAMILY.learn(training)
+    first = np.asarray(FAMILY.describe(learned, batch))
+    settled, kept = FAMILY.settle(learned, first, observed.any((2, 3)))
+    second = np.asarray(FAMILY.describe(settled, batch))
+    np.testing.assert_array_equal(kept, second)
     lost = np.array(["DNA" in name or "against the others" in name for name in NAMES])
     np.testing.assert_allclose(second[0, lost], first[1:, lost].mean(0), atol=1e-5)
     np.testing.assert_array_equal(second[0, ~lost], first[0, ~lost])
@@ -188,7 +220,7 @@ def test_a_tiny_volume_has_finite_and_true_gradients():
     gradient = np.asarray(total(images)[1])
     assert np.isfinite(gradient).all()
     step = np.zeros_like(images)
-    step[1] = 0.01 * gradient[1] / np.linalg.norm(gradient[1])
+    step[1] = 0.002 * gradient[1] / np.linalg.norm(gradient[1])
     rise = total(images + step)[0] - total(images - step)[0]
     assert rise == pytest.approx(2 * np.sum(step * gradient), rel=0.05)
 
@@ -196,11 +228,11 @@ def test_a_tiny_volume_has_finite_and_true_gradients():
 def test_the_table_is_distinct_and_linear_in_the_modalities():
     sizes = {}
     for count in (1, 10, 15, 20):
-        table = descriptor_table([f"m{m}" for m in range(count)], 12)
+        table = descriptor_table(LAYOUT._replace(modalities=[f"m{m}" for m in range(count)]))
         sizes[count] = len(table)
         assert len({name for name, _ in table}) == len(table)
     assert sizes[20] - sizes[15] == sizes[15] - sizes[10]
-    assert sizes[20] < 3000
+    assert sizes[20] < 3500
     assert run(noise()).shape == (N, len(NAMES))
 
 

@@ -3,17 +3,14 @@
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.core.compiling import program
 from imtl_jax.core.layers import Layers, population
-from imtl_jax.features.descriptors.describe import (
-    Calibration,
-    Subject,
-    as_subjects,
-    describe_subject,
-)
-from imtl_jax.features.descriptors.pyramid import blur
+from imtl_jax.features.descriptors.calibration import Calibration, place_descriptors
+from imtl_jax.features.descriptors.describe import Subject, describe_subject, plans
+from imtl_jax.features.descriptors.tiles import as_tiles, blur
 
 
-@jax.jit
+@program
 def evidence(
     calibration: Calibration,
     images: jax.Array,
@@ -33,15 +30,24 @@ def evidence(
 
     def influence(scored: tuple[Subject, jax.Array]) -> jax.Array:
         subject, slopes = scored
-        even = jnp.ones_like(subject.image[0])
-        return jax.grad(lambda a: (describe_subject(calibration, subject, a) * slopes).sum())(even)
 
-    subjects = as_subjects(calibration, images, layers, observed)
-    pooled = blur(jax.lax.map(influence, (subjects, gradient)))
-    return pooled + _of_the_weights(calibration, layers, subjects.place, gradient)
+        def score(more: jax.Array) -> jax.Array:
+            first, second = (1 + as_tiles(plan, more) for plan in plans(subject.image.shape))
+            return describe_subject(calibration, layers.bases, subject, (first, second)) @ slopes
+
+        return jax.grad(score)(jnp.zeros_like(subject.image[0]))
+
+    place = place_descriptors(calibration, layers)
+    pooled = blur(
+        jax.lax.map(influence, (Subject(images, layers.weights, place, observed), gradient))
+    )
+    maps = pooled + evidence_of_weights(calibration, layers, place, gradient)
+    if observed is None or observed.ndim == 2:
+        return maps
+    return jnp.where(observed.any(1), maps, 0)
 
 
-def _of_the_weights(
+def evidence_of_weights(
     calibration: Calibration, layers: Layers, place: jax.Array, gradient: jax.Array
 ) -> jax.Array:
     """The pattern that the score looks for, times the subject's departure from the usual layers."""

@@ -1,224 +1,232 @@
-"""What is measured in one subject's maps. Each measure is named where it is computed.
-
-Pixels arrive in standard deviations of the training images, so the floors below have no unit.
-"""
+"""Every descriptor: its name, and how it comes from the means and maxima of local maps."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from imtl_jax.core.numerics import einsum, flat
-from imtl_jax.features.descriptors.pyramid import SCALES, Pyramid, Region, blur, build, per_channel
+from imtl_jax.features.descriptors.pooling import FLOOR, log, positive, root
+from imtl_jax.features.descriptors.summary import TONES, Frame, Maps
 
-_FLOOR = 1e-3  # Fainter structure counts as none, which keeps blank images finite.
-_NEIGHBOURS = 5  # Only modalities this near in order are paired, so the count stays linear in M.
-_OUTLIER = 4.4  # In mean absolute deviations: 3.5 standard deviations of Gaussian noise.
+# What a measure has one value for. A contrast is a modality against the others; a lone modality
+# is its own. The channels are the modalities and, if there are several, their contrasts.
+Scope = Literal["modality", "contrast", "channel", "pair", "residual", "all residuals", "region"]
 
-_TONES = ("bright", "dark")
-_DETAILS = [f"{scale}-pixel detail" for scale in SCALES]
-_SIZES = [f"of about {2 * scale} pixels" for scale in SCALES]
 
-Scope = Literal["modality", "channel", "pair", "all"]  # The channels: modalities, then contrasts.
+class View:
+    """One scope's means `(L, members)`, in one tone: `view["spot"]` may be the bright spots'."""
+
+    def __init__(self, maps: Maps, tone: str, frame: Frame) -> None:
+        self.maps, self.tone, self.frame = maps, tone, frame
+        self.sign, self.order = TONES.get(tone, 1), len(frame.centre)
+
+    def __getitem__(self, name: str) -> jax.Array:
+        return self.maps.get(f"{self.tone} {name}".strip(), self.maps.get(name))  # type: ignore[return-value]
 
 
 class Measure(NamedTuple):
-    """Kindred quantities, with a value for each modality, channel or pair, or one for them all."""
+    """In `name`, "@" is the scope's member; `{tone}`, `{detail}` and `{size}` are filled in."""
 
-    group: str
-    names: list[str]  # "@" stands for the modality, channel or pair.
-    values: jax.Array  # (names, members of the scope)
-    scope: Scope
+    name: str
+    value: Callable[[View], jax.Array]  # (L, members), or (1, members)
+    scope: Scope = "modality"
+    levels: Callable[[int], range] = range  # Those that it is given at, of so many.
 
-
-def pairs(modalities: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the first and second member of each pair of modalities."""
-    first, second = np.triu_indices(modalities, 1)
-    near = second - first <= _NEIGHBOURS
-    return first[near], second[near]
+    @property
+    def tones(self) -> list[str]:
+        return list(TONES) if "{tone}" in self.name else [""]
 
 
-def measure_image(image: jax.Array, contrasts: jax.Array, weights: jax.Array) -> Iterator[Measure]:
-    """Measures a standardised image.
-
-    Args:
-        image: `(M, p_1, ..., p_D)`.
-        contrasts: `(M, M)`, each row a mixture of the modalities.
-        weights: `(M or 1, p_1, ..., p_D)`, how much each pixel counts.
-    """
-    mean = Region((flat(weights),)).mean(flat(image))[0]
-    pyramid, region = build(image - per_channel(mean, image), weights)
-    if len(image) == 1:
-        yield from _brightness(mean, pyramid.smooth, region)
-    else:
-        mixtures = jnp.concatenate([jnp.eye(len(image), dtype=image.dtype), contrasts])
-        channels = einsum("cm,mq->cq", mixtures, pyramid.smooth)
-        twice = region if len(weights) == 1 else jax.tree.map(lambda w: jnp.tile(w, (2, 1)), region)
-        yield from _brightness(einsum("cm,m->c", mixtures, mean), channels, twice)
-        yield from _colocalisation(pyramid, region.joint())
-    yield from _texture(pyramid, region)
-    yield from _spots(pyramid, region, mean)
-    yield from _pattern(pyramid, region)
-    yield from _shape(pyramid, region, image.shape[1:])
+def _finest(levels: int) -> range:
+    return range(1)
 
 
-def measure_residual(residual: jax.Array, weights: jax.Array) -> Iterator[Measure]:
-    """Counts faint specks in what the shared layers leave, where no background hides them."""
-    region, where = Region((flat(weights),)), "in @ without the shared layers"
-    smooth = blur(residual)
-    details = jnp.stack([flat(residual - smooth), flat(smooth - blur(smooth, 2))])
-
-    def specks(z: jax.Array, region: Region, scope: Scope) -> Measure:
-        share = region.mean(_step(_both_signs(z) - _OUTLIER))
-        name = "number of {} specks of {} " + where
-        return _measure("residual", name, _log(share), _TONES, _DETAILS[:2], scope=scope)
-
-    noise = region.mean(jnp.abs(details)) + _FLOOR
-    z = details / noise.swapaxes(-1, -2)
-    yield _measure("residual", "amount of {} " + where, jnp.log(noise), _DETAILS[:2])
-    yield specks(z, region, "modality")
-    if len(residual) > 1:  # A speck that all the modalities show stands out further in their mean.
-        z, region = z.mean(1, keepdims=True), region.joint()
-        yield specks(z / (region.mean(jnp.abs(z)) + _FLOOR), region, "all")
+def _two_finest(levels: int) -> range:
+    return range(2)
 
 
-def _brightness(mean: jax.Array, maps: jax.Array, region: Region) -> Iterator[Measure]:
-    """Moments and extremes of `maps`, from which the image's `mean` has been taken."""
-    spread = _root(region.mean(maps**2))
-    z, finest = region.split(maps)[0] / spread[0][:, None], region.level(0)
-    for name, values in (
-        ("mean brightness of @", mean),
-        ("spread of brightness in @", jnp.log(spread[0])),
-        ("skew of brightness in @", jnp.arcsinh(finest.mean(z**3))),
-        ("heavy tails of brightness in @", _log(finest.mean(z**4))),
-    ):
-        yield _measure("intensity", name, values, scope="channel")
-    signed = _both_signs(maps)
-    top, beyond = region.highest(signed), jax.nn.relu(signed)
-    upper = region.mean(beyond**2) / (region.mean(beyond) + _FLOOR)  # the level of each side
-    for name, values in (
-        ("{}est patch {} in @", top + _both_signs(mean[None])),
-        ("excess of the {}est patch {} in @", top - upper),
-        ("prominence of the {}est patch {} in @", jnp.log(jax.nn.relu(top / spread[None]) + 0.1)),
-    ):
-        yield _measure("extremes", name, values[:, :3], _TONES, _SIZES[:3], scope="channel")
+def _finest_if_large(levels: int) -> range:
+    return range(levels > 4)
 
 
-def _colocalisation(pyramid: Pyramid, region: Region) -> Iterator[Measure]:
-    first, second = pairs(len(pyramid.smooth))
-
-    def agreement(maps: jax.Array, region: Region) -> jax.Array:
-        size = _root(region.mean(maps**2))
-        correlation = region.mean(maps[first] * maps[second]) / (size[:, first] * size[:, second])
-        return jnp.arctanh(0.99 * correlation)
-
-    brightness = agreement(region.split(pyramid.smooth)[0], region.level(0))
-    values = jnp.concatenate([brightness, agreement(pyramid.detail, region)])
-    name, kinds = "agreement of {} between @", ["brightness", *_DETAILS]
-    yield _measure("colocalisation", name, values, kinds, scope="pair")
+def _but_the_finest(levels: int) -> range:
+    return range(1, levels)
 
 
-def _texture(pyramid: Pyramid, region: Region) -> Iterator[Measure]:
-    mean, detail, bulge = region.mean, pyramid.detail, pyramid.bulge
-    amount = _log(mean(jnp.abs(detail)))
-    faint = 2 * jnp.log(mean(jnp.sqrt(jnp.abs(detail) + _FLOOR)))  # heeds faint areas more
-    size = _root(mean(detail**2))
-    for name, values in (
-        ("amount of {} in @", amount),
-        ("patchiness of {} in @", jnp.log(size) - amount),
-        ("edges against {} in @", jnp.log(mean(_root(pyramid.slope))) - amount),
-        ("persistence of {} in @", mean(detail * bulge) / (size * _root(mean(bulge**2)))),
-        ("alignment of {} in @", _alignment(pyramid.gradient, region)),
-        ("{} against finer detail in @", jnp.diff(amount, axis=0)),
-        ("faint {} against finer detail in @", jnp.diff(faint, axis=0)),
-    ):
-        yield _measure("texture", name, values, _DETAILS[-len(values) :])
+def _but_the_coarsest(levels: int) -> range:
+    return range(max(levels - 1, 2))
 
 
-def _alignment(gradient: jax.Array, region: Region) -> jax.Array:
-    """How unequal the structure tensor's eigenvalues are: large for fibres that run one way."""
-    tensor = region.mean(gradient[:, None] * gradient[None])  # (D, D, S, M)
-    trace = jnp.trace(tensor)
-    unequal = jax.nn.relu((tensor**2).sum((0, 1)) - trace**2 / len(gradient))
-    return jnp.sqrt(unequal / (trace + _FLOOR**2) ** 2 + _FLOOR)
+def _every_other(levels: int) -> range:
+    return _but_the_coarsest(levels)[1::2]
 
 
-def _spots(pyramid: Pyramid, region: Region, brightness: jax.Array) -> Iterator[Measure]:
-    mean = region.mean
-    # The weakest curvature, squared, where all curve the same way: 0 on edges and ridges.
-    spot = jax.nn.relu(_both_signs(pyramid.bulge) - _root(pyramid.stretch)[None]) ** 2
-    # Near 1 around a summit, over an area that does not depend on the summit's height.
-    summit = (spot / (spot + 4 * pyramid.slope[None] + _FLOOR**2)) ** 2
-    above = mean(spot * pyramid.smooth[None]) / (mean(spot) + _FLOOR**2)
-    for name, values in (
-        ("number of", _log(mean(summit))),
-        ("strength of", jnp.log(mean(spot**2) + _FLOOR**4) / 4),
-        ("brightness at", above + brightness[None, None]),
-    ):
-        yield _measure("spots", name + " {} spots {} in @", values, _TONES, _SIZES)
+def _variance(m: View) -> jax.Array:
+    return m["level 2"] + FLOOR**2
 
 
-def _pattern(pyramid: Pyramid, region: Region) -> Iterator[Measure]:
-    """Moments of a shape index: 1 on a bright spot, 0.7 on a ridge, 0 on a saddle, -1 in a pit."""
-    curvature = _root(pyramid.bulge**2 + pyramid.stretch)
-    index = pyramid.bulge / curvature
-    mean, total = region.mean, region.mean(curvature)
-    # There is no strong kind of the first: it would be the mean Laplacian, which is always 0.
-    for name, values in (
-        ("bright against dark", mean(index)),
-        ("round against saddle-like", mean(index**2)),
-        ("bright against dark round", mean(index**3)),
-        ("strong round against saddle-like", mean(curvature * index**2) / total),
-        ("strong bright against dark round", mean(curvature * index**3) / total),
-    ):
-        yield _measure("pattern", name + " forms {} in @", values, _SIZES)
+def _excess(m: View) -> jax.Array:
+    """How far the extreme lies beyond the usual level of its side of the mean."""
+    side = (m["level 2"] + m.sign * m["signed square"]) / (
+        m["size"] + m.sign * m["level 1"] + 2 * FLOOR
+    )
+    return m[""] - side
 
 
-def _shape(pyramid: Pyramid, region: Region, sizes: Sequence[int]) -> Iterator[Measure]:
-    """The regions that lie half a standard deviation above, and below, the image's own mean."""
-    smooth, slope = (region.split(maps)[1] for maps in (pyramid.smooth, pyramid.slope))
-    mean, order = region.level(1).mean, len(sizes)
-    spread = _root(mean(smooth**2)).T
-    inside = _step(_both_signs(smooth / spread) - 0.5)
-    mass = mean(inside) + _FLOOR**3
-    area = mass + _FLOOR
-    outline = mean(inside * (1 - inside) * (_root(slope) / spread)[None])
-    place = jnp.indices(sizes, smooth.dtype).reshape(order, 1, 1, -1) / max(sizes)
-    centre = mean(inside[None] * place) / mass[None]
-    reach = mean(inside * (place**2).sum(0)) / mass - (centre**2).sum(0)
-    for name, values in (
-        ("area", jnp.log(area)),
-        ("raggedness", _log(outline / area ** (1 - 1 / order))),
-        ("scatter", _log(jax.nn.relu(reach) / area ** (2 / order))),
-    ):
-        yield _measure("shape", name + " of the {} regions in @", values, _TONES)
+def _finer(values: jax.Array) -> jax.Array:
+    return jnp.roll(values, 1, axis=0)
 
 
-def _measure(
-    group: str, name: str, values: jax.Array, *axes: Sequence[str], scope: Scope = "modality"
-) -> Measure:
-    """Fills each "{}" in `name` with the words for one of the leading axes of `values`."""
-    names = [name.format(*words) for words in itertools.product(*axes)]
-    return Measure(group, names, values.reshape(len(names), values.shape[-1]), scope)
+def _unevenness(m: View, matrix: Callable[[int, int], jax.Array], floor: float) -> jax.Array:
+    """How unequal a symmetric matrix's eigenvalues are: large for what runs one way."""
+    axes = range(m.order)
+    trace = sum(matrix(a, a) for a in axes)
+    both = itertools.combinations_with_replacement(axes, 2)
+    squares = sum((1 + (a != b)) * matrix(a, b) ** 2 for a, b in both)
+    return jnp.sqrt(positive(squares - trace**2 / m.order) / (trace + floor) ** 2 + FLOOR)
 
 
-def _both_signs(maps: jax.Array) -> jax.Array:
-    """Adds a leading axis for `_TONES`."""
-    return maps[None] * jnp.array([1, -1], maps.dtype).reshape(2, *(1,) * maps.ndim)
+def _alignment(m: View) -> jax.Array:
+    return _unevenness(m, lambda a, b: m[f"gradient {a} {b}"], FLOOR**2)
 
 
-def _step(x: jax.Array) -> jax.Array:
-    """Rises smoothly from 0 at -0.5 to 1 at 0.5."""
-    t = jnp.clip(x, -0.5, 0.5)
-    return 0.5 + t * (1.5 - 2 * t * t)
+def _elongation(m: View) -> jax.Array:
+    mass = m["slope"] + FLOOR**2
+
+    def covariance(a: int, b: int) -> jax.Array:
+        return (m[f"slope {a} {b}"] - m[f"slope {a}"] * m[f"slope {b}"] / mass) / mass
+
+    return _unevenness(m, covariance, FLOOR)
 
 
-def _root(x: jax.Array) -> jax.Array:
-    return jnp.sqrt(x + _FLOOR**2)
+def _scatter(m: View) -> jax.Array:
+    mass = m["inside"] + FLOOR**3
+    reach = m["far"] / mass - sum((m[f"inside {d}"] / mass) ** 2 for d in range(m.order))
+    return log(positive(reach)) - log(m["inside"]) * (2 / m.order)
 
 
-def _log(x: jax.Array) -> jax.Array:
-    return jnp.log(x + _FLOOR)
+def _raggedness(m: View) -> jax.Array:
+    area = (m["inside"] + FLOOR) ** (1 - 1 / m.order)
+    return log(m["outline"] / (area * m.frame.spread[None]))
+
+
+def _correlation(name: str) -> Callable[[View], jax.Array]:
+    def value(m: View) -> jax.Array:
+        scale = root(m[f"first {name} 2"]) * root(m[f"second {name} 2"])
+        return jnp.arctanh(0.99 * jnp.clip(m[name] / scale, -1, 1))
+
+    return value
+
+
+_LEFT = "in @ without the shared layers"
+
+MEASURES: dict[str, list[Measure]] = {
+    "intensity": [
+        Measure(name, value, "channel", _finest)
+        for name, value in {
+            "mean brightness of @": lambda m: m["offset"] + m["sharp"],
+            "spread of brightness in @": lambda m: jnp.log(_variance(m)) / 2,
+            "skew of brightness in @": lambda m: jnp.arcsinh(m["level 3"] / _variance(m) ** 1.5),
+            "heavy tails of brightness in @": lambda m: log(m["level 4"] / _variance(m) ** 2),
+        }.items()
+    ],
+    "extremes": [
+        Measure(f"{name}{{tone}}est patch {{size}} in @", value, "channel", _but_the_coarsest)
+        for name, value in {
+            "": lambda m: m[""] + m.sign * m["offset"],
+            "excess of the ": _excess,
+            "prominence of the ": lambda m: jnp.log(m[""] / root(m["level 2"]) + 0.1),
+        }.items()
+    ],
+    "colocalisation": [
+        Measure("agreement of brightness between @", _correlation("level"), "pair", _finest),
+        Measure("agreement of {detail} between @", _correlation("detail"), "pair"),
+    ],
+    "texture": [
+        Measure("amount of {detail} in @", lambda m: log(m["amount"]), "channel"),
+        Measure(
+            "{detail} against finer detail in @",
+            lambda m: log(m["amount"]) - _finer(log(m["amount"])),
+            "channel",
+            _but_the_finest,
+        ),
+        Measure(
+            "patchiness of {detail} in @",
+            lambda m: jnp.log(root(m["detail 2"]) / (m["amount"] + FLOOR)),
+        ),
+        Measure(
+            "edges against {detail} in @", lambda m: jnp.log(m["edge"] / (m["amount"] + FLOOR))
+        ),
+        Measure("alignment of {detail} in @", _alignment),
+    ],
+    "spots": [
+        Measure(f"{name} {{size}} in @", value)
+        for name, value in {
+            "number of {tone} spots": lambda m: log(m["summit"]),
+            "strength of {tone} spots": lambda m: jnp.log(m["spot 2"] + FLOOR**4) / 4,
+            "brightness at {tone} spots": lambda m: (
+                m["spot level"] / (m["spot"] + FLOOR**2) + m["offset"]
+            ),
+            "share of {tone} ridges": lambda m: jnp.log(root(m["ridge"]) / m["curvature"]),
+        }.items()
+    ],
+    "pattern": [
+        *(
+            Measure(f"{name} forms {{size}} in @", value, "contrast")
+            for name, value in {
+                "bright against dark": lambda m: m["form 1"],
+                "round against saddle-like": lambda m: m["form 2"],
+                "bright against dark round": lambda m: m["form 3"],
+                "strong round against saddle-like": lambda m: m["strong form 2"] / m["curvature"],
+            }.items()
+        ),
+        Measure("bright against dark grains of {detail} in @", lambda m: m["grain 1"]),
+        Measure("grains against slopes of {detail} in @", lambda m: m["grain 2"]),
+        Measure("peaks against pits of {detail} in @", lambda m: m["grain 3"]),
+    ],
+    "shape": [
+        *(
+            Measure(
+                f"{name} of the {{tone}} regions without {{detail}} in @",
+                value,
+                "modality",
+                _every_other,
+            )
+            for name, value in {
+                "area": lambda m: log(m["inside"]) + jnp.log(m.frame.pixels),
+                "raggedness": _raggedness,
+                "scatter": _scatter,
+            }.items()
+        ),
+        Measure("elongation of the area with edges {size} in @", _elongation),
+        Measure(
+            "amount of {detail} in the middle of @",
+            lambda m: log(m["middle amount"] / (m["middle"] + FLOOR**2)),
+        ),
+        Measure(
+            "size of the imaged region",
+            lambda m: jnp.log(m.frame.pixels)[None, None],
+            "region",
+            _finest,
+        ),
+    ],
+    "residual": [
+        Measure(
+            f"amount of {{detail}} {_LEFT}", lambda m: jnp.log(m["noise"]), "residual", _two_finest
+        ),
+        *(
+            Measure(f"number of {kind} of {{detail}} {_LEFT}", value, scope, levels)
+            for scope in ("residual", "all residuals")
+            for kind, value, levels in (
+                ("{tone} specks", lambda m: log(m["specks"]), _two_finest),
+                (
+                    "strong {tone} specks",
+                    lambda m: jnp.log1p(m["rare specks"] * m["count"]),
+                    _finest_if_large,
+                ),
+            )
+        ),
+    ],
+}

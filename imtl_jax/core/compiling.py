@@ -1,0 +1,77 @@
+"""`jax.jit` for the package's own programs: quicker to compile, and only so many are kept."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+from jax.extend.core import take_current_trace
+
+P, R = ParamSpec("P"), TypeVar("R")
+
+# A loaded program holds memory maps. Linux allows a process 65,530, and XLA aborts beyond that.
+_KEPT = 96
+_CPU_OPTIONS = {
+    # XLA's older code generator compiles in half the time, and alone vectorises joint reductions.
+    "xla_cpu_use_fusion_emitters": False,
+    # By default a CPU starts every step as early as it can, so all intermediates live at once.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+
+class Program(Generic[P, R]):
+    """A jitted function. Under a caller's own transformation it is just `jax.jit`.
+
+    Called directly, each shape gets a `jit` of its own, so that the least recently used can be
+    dropped without touching anyone else's.
+    """
+
+    def __init__(self, function: Callable[P, R], static_argnames: str | Sequence[str] = ()) -> None:
+        functools.update_wrapper(self, function)
+        names = [static_argnames] if isinstance(static_argnames, str) else static_argnames
+        self.function, self.static = function, tuple(names)
+        self.nested = jax.jit(function, static_argnames=self.static)
+        self._signature = inspect.signature(function)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if not _outermost():  # Only an outermost `jit` takes compiler options.
+            return self.nested(*args, **kwargs)
+        given = self._signature.bind(*args, **kwargs).arguments
+        static = tuple((name, given.pop(name)) for name in self.static if name in given)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(list(given.values())))
+        return _loaded(self, static, shapes)(**given)
+
+
+def program(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
+    """Decorates a function as a `Program`, with or without `static_argnames`."""
+    make = functools.partial(Program, static_argnames=static_argnames)
+    return make if function is None else make(function)
+
+
+@functools.lru_cache(_KEPT)
+def _loaded(owner: Program, static: tuple[tuple[str, Any], ...], shapes: Hashable) -> Any:
+    def call(**given: Any) -> Any:
+        return owner.function(**given, **dict(static))
+
+    call.__name__ = owner.function.__name__
+    return jax.jit(call, compiler_options=_options())
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    """Those that this XLA knows, as they come and go between releases."""
+    known: dict[str, Any] = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known or None
+
+
+def _outermost() -> bool:
+    """Whether no transformation is under way."""
+    with take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"

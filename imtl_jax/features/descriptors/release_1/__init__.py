@@ -1,0 +1,1 @@
+"""The descriptors of release 1. Only models that were stored with it use them."""
