@@ -8,6 +8,8 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 from jax.extend.core import take_current_trace
 
+from imtl_jax.core import traces
+
 P, R = ParamSpec("P"), TypeVar("R")
 
 # A loaded program holds memory maps. Linux allows a process 65,530, and XLA aborts beyond that.
@@ -25,12 +27,25 @@ class Program(Generic[P, R]):
 
     Called directly, each shape gets a `jit` of its own, so that the least recently used can be
     dropped without touching anyone else's.
+
+    Args:
+        function: Its parameters can all be given by name.
+        static_argnames: As for `jax.jit`.
+        remember: Whether to keep its trace in the compile cache: see `traces.remembered`.
+        options: Whether to compile it with the options above.
     """
 
-    def __init__(self, function: Callable[P, R], static_argnames: str | Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        function: Callable[P, R],
+        static_argnames: str | Sequence[str] = (),
+        remember: bool = False,
+        options: bool = True,
+    ) -> None:
         functools.update_wrapper(self, function)
         names = [static_argnames] if isinstance(static_argnames, str) else static_argnames
         self.function, self.static = function, tuple(names)
+        self.remember, self.options = remember, options
         self.nested = jax.jit(function, static_argnames=self.static)
         self._signature = inspect.signature(function)
 
@@ -43,19 +58,21 @@ class Program(Generic[P, R]):
         return _loaded(self, static, shapes)(**given)
 
 
-def program(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
-    """Decorates a function as a `Program`, with or without `static_argnames`."""
-    make = functools.partial(Program, static_argnames=static_argnames)
+def program(function: Any = None, **settings: Any) -> Any:
+    """Decorates a function as a `Program`, with or without its other arguments."""
+    make = functools.partial(Program, **settings)
     return make if function is None else make(function)
 
 
 @functools.lru_cache(_KEPT)
 def _loaded(owner: Program, static: tuple[tuple[str, Any], ...], shapes: Hashable) -> Any:
     def call(**given: Any) -> Any:
+        if owner.remember:
+            return traces.remembered(owner.function, dict(static), given)
         return owner.function(**given, **dict(static))
 
     call.__name__ = owner.function.__name__
-    return jax.jit(call, compiler_options=_options())
+    return jax.jit(call, compiler_options=_options() if owner.options else None)
 
 
 @functools.cache

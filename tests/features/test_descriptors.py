@@ -232,7 +232,7 @@ def test_the_table_is_distinct_and_linear_in_the_modalities():
         sizes[count] = len(table)
         assert len({name for name, _ in table}) == len(table)
     assert sizes[20] - sizes[15] == sizes[15] - sizes[10]
-    assert sizes[20] < 3500
+    assert sizes[20] < 3400
     assert run(noise()).shape == (N, len(NAMES))
 
 

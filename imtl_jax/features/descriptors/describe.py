@@ -31,7 +31,7 @@ class Subject(NamedTuple):
     observed: jax.Array | None  # (M,) or the image's shape
 
 
-@program
+@program(remember=True)
 def describe(
     calibration: Calibration, images: jax.Array, layers: Layers, observed: jax.Array | None = None
 ) -> jax.Array:

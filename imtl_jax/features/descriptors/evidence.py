@@ -10,7 +10,7 @@ from imtl_jax.features.descriptors.describe import Subject, describe_subject, pl
 from imtl_jax.features.descriptors.tiles import as_tiles, blur
 
 
-@program
+@program(remember=True)
 def evidence(
     calibration: Calibration,
     images: jax.Array,

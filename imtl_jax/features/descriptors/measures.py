@@ -184,7 +184,6 @@ MEASURES: dict[str, list[Measure]] = {
         ),
         Measure("bright against dark grains of {detail} in @", lambda m: m["grain 1"]),
         Measure("grains against slopes of {detail} in @", lambda m: m["grain 2"]),
-        Measure("peaks against pits of {detail} in @", lambda m: m["grain 3"]),
     ],
     "shape": [
         *(

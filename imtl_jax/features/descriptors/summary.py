@@ -149,7 +149,8 @@ def _structure(local: _Local) -> Maps:
         "edge": edge,
         "curvature": root(local.bulge**2 + local.stretch),
         "detail 2": detail**2,
-        **{f"grain {k}": grain**k for k in (1, 2, 3)},
+        "grain 1": grain,
+        "grain 2": grain**2,
         **_outer("gradient", local.gradient, 1),
     }
     for tone, sign in TONES.items():

@@ -15,7 +15,7 @@ from imtl_jax.features.descriptors.release_1.describe import (
 from imtl_jax.features.descriptors.release_1.pyramid import blur
 
 
-@program
+@program(remember=True)
 def evidence(
     calibration: Calibration,
     images: jax.Array,
