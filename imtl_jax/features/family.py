@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from imtl_jax.core.encoding import ENCODING_STEPS
 from imtl_jax.core.layers import Factors, Layers
 
 State = Any  # What a family has learned: arrays and plain values in named tuples, or None.
@@ -77,7 +76,6 @@ class Family(NamedTuple):
         stand_in: The value `(F,)` that each feature holds where it cannot be measured, or None.
         resolution: Differences in a feature below this are rounding.
         copies: Working memory in units of one subject's images: for each in a batch, and besides.
-        encoding_steps: Fewer than the default only if it hardly depends on individual layers.
         advice: The ranks, penalties and head that suit it.
         records: The named tuples in its state, which a model file may hold; None if it is code.
         check: Raises a ValueError if a state from a file does not suit the model.
@@ -93,7 +91,6 @@ class Family(NamedTuple):
     stand_in: Callable[[State], np.ndarray | None] = _nothing
     resolution: float = 0.0
     copies: tuple[float, float] = (8, 0)
-    encoding_steps: int = ENCODING_STEPS
     advice: Advice = Advice((12,), (1.0,), "blend")
     records: tuple[type, ...] | None = ()
     check: Callable[[State, Layout], None] = lambda state, layout: None
