@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from imtl_jax.data.simulation import simulate as simulate
     from imtl_jax.data.simulation import simulate_hidden_signal as simulate_hidden_signal
     from imtl_jax.data.studies.stack import ImageFiles as ImageFiles
+    from imtl_jax.engine.compiling import cache_compiled as cache_compiled
     from imtl_jax.estimators.blend_classifier import BlendClassifier as BlendClassifier
     from imtl_jax.estimators.classifier import IMTLClassifier as IMTLClassifier
     from imtl_jax.estimators.model_file import load as load
@@ -62,6 +63,7 @@ _HOMES = {
     "simulate": "data.simulation",
     "simulate_hidden_signal": "data.simulation",
     "ImageFiles": "data.studies.stack",
+    "cache_compiled": "engine.compiling",
     "BlendClassifier": "estimators.blend_classifier",
     "IMTLClassifier": "estimators.classifier",
     "load": "estimators.model_file",

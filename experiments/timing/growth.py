@@ -58,6 +58,24 @@ def streaming(size: Size) -> str:
     return markdown([f"4 x {side} x {side}, R = 10", *columns], rows)
 
 
+def shapes(size: Size) -> str:
+    """One process that fits and transforms images of one new shape after another."""
+    counts = in_new_process(_memory_maps, size.shapes)
+    steps = sorted({1, *(max(1, size.shapes * k // 4) for k in (1, 2, 3, 4))})
+    rows = [["memory maps, of Linux's 65,530", *(str(counts[n - 1]) for n in steps)]]
+    return markdown(["image shapes met", *map(str, steps)], rows)
+
+
+def _memory_maps(shapes: int) -> list[int]:
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    counts = []
+    for extra in range(shapes):
+        images = measure.noisy_layers(12, 32 + extra)[..., :32]
+        imtl.IMTLTransformer(2, max_iter=2).fit_transform(images)
+        counts.append(Path("/proc/self/maps").read_bytes().count(b"\n"))
+    return counts
+
+
 def _stages(subjects: int, side: int) -> tuple[list[Callable[[], Any]], int]:
     """Fit, features and predict, compiled; and the bytes of their images."""
     warnings.simplefilter("ignore", ConvergenceWarning)

@@ -3,7 +3,9 @@
 import concurrent.futures
 import contextlib
 import ctypes
+import importlib
 import multiprocessing
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -22,12 +24,31 @@ class Size(NamedTuple):
     large: tuple[int, int] = (400, 256)  # subjects and side
     streamed: int = 4100  # subjects of the large side
     probe_side: int = 100
+    study_side: int = 360
+    described: tuple[tuple[int, ...], ...] = (
+        (3, 100, 100),
+        (3, 360, 360),
+        (3, 1024, 1024),
+        (2, 128, 128, 128),
+    )
+    shapes: int = 200  # that one process meets
     draws: int = 5
     rounds: int = 5  # runs of each work
 
 
 FULL = Size()
-TINY = Size(subjects=16, side=12, large=(16, 12), streamed=48, probe_side=12, draws=1, rounds=1)
+TINY = Size(
+    subjects=16,
+    side=12,
+    large=(16, 12),
+    streamed=48,
+    probe_side=12,
+    study_side=16,
+    described=((3, 12, 12),),
+    shapes=2,
+    draws=1,
+    rounds=1,
+)
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -47,6 +68,18 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def package(folder: str | None) -> Any:
+    """`imtl_jax`, or another checkout's in its place for the rest of this process."""
+    if folder is None:
+        return importlib.import_module("imtl_jax")
+    if not (Path(folder) / "imtl_jax").is_dir():
+        raise FileNotFoundError(f"{folder} is no checkout of imtl_jax")
+    for name in [name for name in sys.modules if name.partition(".")[0] == "imtl_jax"]:
+        del sys.modules[name]
+    sys.path.insert(0, folder)
+    return importlib.import_module("imtl_jax")
 
 
 def memory(field: str) -> int:

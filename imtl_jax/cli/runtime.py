@@ -1,12 +1,11 @@
-"""The global settings that the command makes and the library never does."""
+"""The global settings that the command makes and the library leaves to its caller."""
 
 import argparse
-import os
+import atexit
+import contextlib
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-
-import jax
 
 from imtl_jax.data.atomic import check_writable
 
@@ -15,10 +14,15 @@ _HEARTBEAT_SECONDS = 30  # After which the others give up on a process that has 
 
 def start(arguments: argparse.Namespace) -> None:
     """Turns on the compile cache, or else joins the other processes if there are any."""
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    import jax  # Not at the top: `imtl inspect` never needs it.
+
+    from imtl_jax.engine.compiling import cache_compiled, showing_compilation
+
+    cache_compiled()
+    if show_progress() and not getattr(arguments, "process_id", 0):
+        until_exit = contextlib.ExitStack()
+        until_exit.enter_context(showing_compilation())
+        atexit.register(until_exit.close)
     if getattr(arguments, "coordinator", None):
         jax.config.update("jax_enable_compilation_cache", False)  # With it, processes can hang.
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
@@ -44,15 +48,3 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
             raise ValueError(f"writing {path} would replace another of this command's files")
         check_writable(path)
         taken.add(path.resolve())
-
-
-def _cache_folder() -> Path | None:
-    """The user's own folder for compiled code; None where there is none to write in."""
-    try:
-        usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-        stated = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-        folder = Path(stated or usual) / "imtl"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None

@@ -1,14 +1,15 @@
 import pytest
 
-from imtl_jax.cli import report, runtime
+from imtl_jax.cli import report
 from imtl_jax.cli.main import main
+from imtl_jax.engine import compiling
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _in_process():
     """Commands must leave the user's cache and JAX's settings alone. Reports are kept short."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runtime, "_cache_folder", lambda: None)
+        patch.setattr(compiling, "_cache_folder", lambda: None)
         patch.setattr(report, "_EXAMPLES", 1)
         yield
 

@@ -1,13 +1,12 @@
-"""The benchmark's machinery and the supervision binary, at tiny sizes. No time is asserted."""
+"""The benchmark's machinery, at tiny sizes. No time is asserted."""
 
 import sys
 
 import numpy as np
 import pytest
 
-from experiments import benchmark, supervision
-from experiments.harness import records
-from experiments.timing import growth, measure, solver
+from experiments import benchmark
+from experiments.timing import describing, growth, measure
 from third_party.cp_peers import PEERS
 
 
@@ -20,12 +19,10 @@ def test_each_peer_fits_a_tensor_of_its_own_kind(name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmark reads memory from /proc")
-@pytest.mark.parametrize(("section", "rows"), [("simulation", 4), ("large", 4), ("streaming", 2)])
+@pytest.mark.parametrize(("section", "rows"), [("streaming", 2), ("describing", 1)])
 def test_a_section_gives_its_table(monkeypatch, section, rows):
-    for module in (solver, growth):  # New processes would each compile everything again.
+    for module in (describing, growth):  # New processes would each compile everything again.
         monkeypatch.setattr(module, "in_new_process", lambda function, *args: function(*args))
-    monkeypatch.setattr(solver, "_first_fit", lambda *_: 1.0)
-    monkeypatch.setattr(solver, "_RANK", 2)
     table = benchmark.SECTIONS[section](measure.TINY).splitlines()
     assert len(table) == 2 + rows and "nan" not in "".join(table)
 
@@ -36,14 +33,3 @@ def test_the_memory_gauge_sees_a_passing_allocation():
     before = measure.memory("VmHWM")
     np.ones(10**7)
     assert measure.memory("VmHWM") - before > 7e7
-
-
-def test_supervision(tmp_path):
-    arguments = ("--sets=planted", "--sizes=60", "--side=16", "--methods=two_stage,joint")
-    supervision.EXPERIMENT.parse(f"--output_dir={tmp_path}", "--replications=1", *arguments)
-    supervision.main()
-    scores = {
-        r.method: r.metrics["accuracy"] for r in records.read(tmp_path) if "weak" in r.setting
-    }
-    gain = scores["joint"] - scores["two_stage"]
-    assert gain > 0.1 and f"{gain:.3f}" in (tmp_path / "table.md").read_text(encoding="utf-8")

@@ -1,0 +1,95 @@
+"""Less waiting for the compiler: a cache of bounded size, and a sign of life while it works."""
+
+import atexit
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+from tqdm import tqdm
+
+from imtl_jax.core import traces
+
+_CACHE_BYTES = 2**28
+_COMPILING = "/jax/core/compile/"  # JAX's events for tracing, lowering and compiling.
+_TICK = 0.5  # Seconds.
+
+
+def cache_compiled() -> None:
+    """Keeps compiled code on disk, so that later processes start sooner.
+
+    It sets JAX's compile cache for the whole process to `imtl` in the user's cache folder, which is
+    trimmed to 256 MiB now and on exit. A folder that JAX already has is used, and never trimmed.
+    """
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        compilation_cache.reset_cache()  # JAX may have settled on having none.
+        trim(folder, _CACHE_BYTES)
+        atexit.register(trim, folder, _CACHE_BYTES)
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Deletes the programs that were used longest ago, until `limit` bytes of them are left."""
+    found = []
+    for path in (*folder.glob("*-cache"), *folder.glob(f"*{traces.SUFFIX}")):
+        with contextlib.suppress(OSError):  # Another process may be trimming too.
+            status = path.stat()
+            found.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(found, reverse=True):
+        limit -= size
+        if limit < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+@contextlib.contextmanager
+def showing_compilation() -> Iterator[None]:
+    """Shows a line with a clock on standard error whenever JAX is found compiling."""
+    under_way: list[str] = []
+    done = threading.Event()
+
+    def begin(event: str, *_: Any, **__: Any) -> None:
+        if event.startswith(_COMPILING):
+            under_way.append(event)
+
+    def end(event: str, *_: Any, **__: Any) -> None:
+        if event in under_way:
+            under_way.remove(event)
+
+    def watch() -> None:
+        while not done.wait(_TICK):
+            if under_way:
+                with tqdm(bar_format="compiling for these images: {elapsed}", leave=False) as line:
+                    while under_way and not done.wait(_TICK / 5):
+                        line.refresh()
+
+    jax.monitoring.register_scalar_listener(begin)
+    jax.monitoring.register_event_duration_secs_listener(end)
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+        jax.monitoring.unregister_scalar_listener(begin)
+        jax.monitoring.unregister_event_duration_listener(end)
+
+
+def _cache_folder() -> Path | None:
+    """The user's own folder for compiled code; None where there is none to write in."""
+    try:
+        usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+        stated = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+        folder = Path(stated or usual) / "imtl"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
