@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ from imtl_jax.core import traces
 P, R = ParamSpec("P"), TypeVar("R")
 
 # A loaded program holds memory maps. Linux allows a process 65,530, and XLA aborts beyond that.
-_KEPT = 96
+_KEPT, _MOST_MAPS = 96, 40_000
 _CPU_OPTIONS = {
     # XLA's older code generator compiles in half the time, and alone vectorises joint reductions.
     "xla_cpu_use_fusion_emitters": False,
@@ -66,6 +67,9 @@ def program(function: Any = None, **settings: Any) -> Any:
 
 @functools.lru_cache(_KEPT)
 def _loaded(owner: Program, static: tuple[tuple[str, Any], ...], shapes: Hashable) -> Any:
+    if _memory_maps() > _MOST_MAPS:
+        _loaded.cache_clear()
+
     def call(**given: Any) -> Any:
         if owner.remember:
             return traces.remembered(owner.function, dict(static), given)
@@ -73,6 +77,14 @@ def _loaded(owner: Program, static: tuple[tuple[str, Any], ...], shapes: Hashabl
 
     call.__name__ = owner.function.__name__
     return jax.jit(call, compiler_options=_options() if owner.options else None)
+
+
+def _memory_maps() -> int:
+    """How many this process holds; 0 where the system does not say."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
 
 
 @functools.cache

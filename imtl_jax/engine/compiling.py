@@ -52,6 +52,9 @@ def trim(folder: Path, limit: int) -> None:
 @contextlib.contextmanager
 def showing_compilation() -> Iterator[None]:
     """Shows a line with a clock on standard error whenever JAX is found compiling."""
+    if any(thread.name == __name__ for thread in threading.enumerate()):  # One line is enough.
+        yield
+        return
     under_way: list[str] = []
     done = threading.Event()
 
@@ -72,7 +75,7 @@ def showing_compilation() -> Iterator[None]:
 
     jax.monitoring.register_scalar_listener(begin)
     jax.monitoring.register_event_duration_secs_listener(end)
-    watcher = threading.Thread(target=watch, daemon=True)
+    watcher = threading.Thread(target=watch, name=__name__, daemon=True)
     watcher.start()
     try:
         yield

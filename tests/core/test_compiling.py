@@ -47,6 +47,9 @@ def test_old_programs_are_dropped_and_the_callers_stay(scaled, compilations, mon
     for size in range(3, 9):
         scaled(np.ones(size))
     assert loaded() == before
+    monkeypatch.setattr(compiling, "_memory_maps", lambda: 60_000)
+    scaled(np.ones(9))
+    assert loaded() == before - 1  # Near the system's limit, all the others go.
     compilations.clear()
     own(1.0)
     assert not compilations
