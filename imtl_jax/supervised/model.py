@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.encoding import encode_subjects
+from imtl_jax.core.encoding import encode_subjects, solve_subjects
 from imtl_jax.core.layers import Factors, Layers, individual_energy, population, reconstruct
 from imtl_jax.core.numerics import einsum, epsilon, power
 from imtl_jax.core.objective import overlap
@@ -63,13 +63,17 @@ def view(
     bases: Factors, images: jax.Array, observed: jax.Array | None, penalty: jax.Array | None = None
 ) -> View:
     """With no `penalty`, encodes the weights alone: a subject's own layer stays in the residual."""
-    whole = penalty is not None
-    tol, steps = _WHOLE if whole else _WEIGHTS_ALONE
-    scalars = (jnp.asarray(x, images.dtype) for x in (0 if penalty is None else penalty, tol))
-    layers = encode_subjects(bases, images, observed, *scalars, np.int32(steps), individual=whole)
+    tol, steps = _WEIGHTS_ALONE if penalty is None else _WHOLE
+    limits = jnp.asarray(tol, images.dtype), np.int32(steps)
+    if penalty is None:
+        zero = jnp.zeros((), images.dtype)
+        layers = encode_subjects(bases, images, observed, zero, *limits, individual=False)
+        fitted = population(layers)
+    else:
+        layers = solve_subjects(bases, images, observed, penalty, *limits, individual=True).layers
+        fitted = reconstruct(layers)
     seen = spread(jnp.ones((), bool) if observed is None else observed, images)
     images = jnp.where(seen, images, 0)
-    fitted = reconstruct(layers) if whole else population(layers)
     return View(layers, jnp.where(seen, images - fitted, 0), images, seen)
 
 
