@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from imtl_jax.core.compiling import program
 from imtl_jax.core.layers import Factors
 from imtl_jax.core.numerics import power
 from imtl_jax.supervised import sdr
@@ -32,7 +33,7 @@ class Labelled(NamedTuple):
     targets: jax.Array  # (N,) class numbers or responses
 
 
-@functools.partial(jax.jit, static_argnames=("variant", "classes", "steps", "optimiser"))
+@program(static_argnames=("variant", "classes", "steps", "optimiser"))
 def fit_variant(
     key: jax.Array,
     bases: Factors,

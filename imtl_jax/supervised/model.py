@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imtl_jax.core.compiling import program
 from imtl_jax.core.encoding import encode_subjects, solve_subjects
 from imtl_jax.core.layers import Factors, Layers, individual_energy, population, reconstruct
 from imtl_jax.core.numerics import einsum, epsilon, power
@@ -121,13 +122,13 @@ def head(model: SupervisedModel, features: jax.Array) -> jax.Array:  # (N, K)
     return einsum("nf,fk->nk", standard, model.coef) + model.intercept[None]
 
 
-@jax.jit
+@program
 def outputs(model: SupervisedModel, images: jax.Array, observed: jax.Array | None) -> jax.Array:
     """Logits or responses `(N, K)`."""
     return head(model, features(model, view(model.bases, images, observed, model.penalty)))
 
 
-@jax.jit
+@program
 def pixel_evidence(
     model: SupervisedModel, images: jax.Array, observed: jax.Array | None, directions: jax.Array
 ) -> jax.Array:

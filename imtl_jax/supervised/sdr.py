@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.cohort import Resident
-from imtl_jax.core.layers import Factors
+from imtl_jax.core.layers import Factors, basis_images
 from imtl_jax.core.numerics import einsum, flat, power
 from imtl_jax.core.starts import start_bases
-from imtl_jax.core.subjects import pool, prepare
+from imtl_jax.core.subjects import pool, prepare, project, spread
 from imtl_jax.supervised.filters import PatchFilters, patches
 
 _SLICES = 4  # of a numeric response
@@ -30,13 +30,27 @@ def with_sliced_layers(
 ) -> Factors:
     """Adds the leading rank-1 terms of the slices' mean residuals, as in sliced inverse regression.
 
-    They find a signal that has a fixed place, however small its share of the variance.
+    They find a signal that has a fixed place, however small its share of the variance. Each
+    comes from what the earlier ones leave, so that no two settle on one pattern.
     """
     filled = shares.sum(axis=0, keepdims=True)  # 0 for a slice that ties have left empty
     contrasts = shares - filled * shares.sum(axis=1, keepdims=True) / filled.sum()
-    means = Resident(prepare(pool(residual, contrasts), None))
-    added = start_bases(key, means, min(shares.shape[1] - 1, _MOST_LAYERS))
-    return tuple(jnp.concatenate(pair, axis=2) for pair in zip(bases, added, strict=True))
+
+    def take_layer(means: jax.Array, _: None) -> tuple[jax.Array, Factors]:
+        # The start sets out from the images' sum, which is zero until their signs are aligned.
+        gram = project(means, means)
+        signs = jnp.sign(gram[jnp.diag(gram).argmax()])
+        layer = start_bases(key, Resident(prepare(means * spread(signs, means), None)), 1)
+        pattern = basis_images(layer)
+        weights = project(means, pattern) * power(jnp.sum(pattern**2), -1)
+        return means - einsum("hr,r...->h...", weights, pattern), tuple(x[..., 0] for x in layer)
+
+    count = min(shares.shape[1] - 1, _MOST_LAYERS)
+    _, added = jax.lax.scan(take_layer, pool(residual, contrasts), length=count)
+    return tuple(
+        jnp.concatenate([old, jnp.moveaxis(new, 0, 2)], axis=2)
+        for old, new in zip(bases, added, strict=True)
+    )
 
 
 def variance_filters(residual: jax.Array, shares: jax.Array) -> PatchFilters:

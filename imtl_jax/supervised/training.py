@@ -36,7 +36,8 @@ def train(
         batch = jax.tree.map(lambda x: x[rows], data)
         value, gradient = jax.value_and_grad(loss)(parameters, batch)
         search = {"value": value, "grad": gradient, "value_fn": lambda p: loss(p, batch)}
-        moves, state = optimiser.update(gradient, state, parameters, **search)
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count with floats.
+            moves, state = optimiser.update(gradient, state, parameters, **search)
         return optax.apply_updates(parameters, moves), state
 
     def round_(carry: tuple, index: jax.Array) -> tuple[tuple, jax.Array]:

@@ -205,6 +205,17 @@ def test_filters_against_dense_correlation():
         np.testing.assert_allclose(filters.respond(jax.numpy.asarray(maps)), expected, atol=1e-4)
 
 
+def test_sliced_layers_find_once_a_pattern_whose_means_cancel_exactly():
+    rng, targets = np.random.default_rng(0), np.arange(32.0) % 2
+    pattern = dense.outer(rng.choice([-1, 1], (2, 12))) / 12
+    residual = rng.normal(size=(32, 2, 12, 12)) + 8 * targets[:, None, None, None] * pattern
+    none, shares = (np.zeros((2, 12, 0)),) * 2, sdr.slices(targets, 0, np.float32)
+    added = jax.jit(sdr.with_sliced_layers)(KEY, none, residual, shares)
+    images = np.einsum("mir,mjr->rmij", *added).reshape(3, -1)
+    cosines = images @ np.tile(pattern.ravel(), 2) / np.linalg.norm(images, axis=1) / np.sqrt(2)
+    assert abs(cosines[0]) > 0.95 and np.abs(cosines[1:]).max() < 0.2
+
+
 def test_second_moments_find_a_contrast_that_means_cannot():
     rng, labels = np.random.default_rng(0), np.arange(40) % 2
     images = rng.normal(size=(40, 2, 1, 1)).astype(np.float32)
