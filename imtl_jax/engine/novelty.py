@@ -29,6 +29,7 @@ _ASPECTS = (
 _RANGE, _LEVEL = slice(4), 3
 _FAR = math.log(3)  # A range this far beyond every training image's is unusual by itself.
 _LEAST_SPREAD, _SHRINKAGE = 0.03, 0.01  # So that no statistic is trusted to be constant.
+_LEAST_LIMIT = 4.0
 _LEARNED_FROM, _GLANCED_AT = 256, 9  # Images, at most.
 
 
@@ -49,6 +50,8 @@ class Familiar(NamedTuple):
     @classmethod
     def of(cls, statistics: np.ndarray) -> "Familiar":
         """From `image_statistics` `(N, M, S)`. Images that were held out set the limit."""
+        if len(statistics) == 1:
+            return _fitted(statistics)._replace(limit=_LEAST_LIMIT)
         folds = np.arange(len(statistics)) % 10
         unseen = [
             _fitted(statistics[folds != k]).distances(statistics[folds == k]).max(axis=1)
@@ -56,7 +59,7 @@ class Familiar(NamedTuple):
         ]
         # The lower quantile keeps a few odd training images from making everything familiar.
         limit = min(np.quantile(np.concatenate(unseen), (0.85, 0.97)) * (2.2, 1.3))
-        return _fitted(statistics)._replace(limit=max(float(limit), 4.0))
+        return _fitted(statistics)._replace(limit=max(float(limit), _LEAST_LIMIT))
 
     def standard(self, statistics: np.ndarray) -> np.ndarray:  # (N, M, S)
         z = np.where(np.isfinite(statistics), statistics - self.centre, 0) * self.gain
@@ -173,7 +176,8 @@ def _of_one(lines: np.ndarray, next_lines: np.ndarray) -> Iterator[float]:
     if size <= 1e-6 * abs(mean):
         yield from (-np.inf, *[np.nan] * (len(_ASPECTS) - 2))
         return
-    gaps = np.diff(values)[np.diff(values) > 0]
+    gaps = np.diff(values)
+    gaps = gaps[gaps > 0]
     # Whole numbers that were stretched to more bits skip levels, however dim the image is.
     skipping = len(values) > 8 * len(gaps) > 32 and (values == values.round()).all()
     level = np.median(gaps) if skipping else np.nan
@@ -184,7 +188,9 @@ def _of_one(lines: np.ndarray, next_lines: np.ndarray) -> Iterator[float]:
     ]
     one, two, four, far, down = np.log([_mean(np.abs(x)) / size + 1e-3 for x in changes])
     yield from (one - two, one - four, one, four, far, down)
-    low, lower, middle, upper, high = np.quantile(values, _QUANTILES)
+    low, lower, middle, upper, high = np.interp(
+        np.multiply(_QUANTILES, len(values) - 1), np.arange(len(values)), values
+    )
     yield from np.arcsinh(np.array([middle - low, upper - lower, high - middle, mean]) / size)
 
 
@@ -195,20 +201,31 @@ def _agreement(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _mean(values: np.ndarray) -> float:
-    values = values[~np.isnan(values)]
-    return values.mean() if values.size else np.nan
+    if np.isnan(total := values.sum()):
+        values = values[~np.isnan(values)]
+        total = values.sum()
+    return total / values.size if values.size else np.nan
 
 
 def _is_blank(statistics: np.ndarray) -> np.ndarray:  # (N, M)
     return statistics[..., 0] == -np.inf
 
 
+def _quantiles(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Along the first axis, of the finite values; 0 where there are none. NumPy's is far slower."""
+    finite = np.isfinite(values)
+    rising = np.sort(np.where(finite, values, np.inf), axis=0)
+    places = np.multiply.outer(levels, np.maximum(finite.sum(axis=0) - 1, 0))
+    rising[np.isinf(rising)] = 0
+    below, above = (
+        np.take_along_axis(rising, to(places).astype(int), 0) for to in (np.floor, np.ceil)
+    )
+    return below + (above - below) * (places % 1)
+
+
 def _fitted(statistics: np.ndarray) -> Familiar:
     """By quantiles and clipping, which a few odd training images move little."""
-    low, centre, high, least, most = quantiles = np.zeros((5, *statistics.shape[1:]))
-    for m, s in np.ndindex(centre.shape):
-        if len(values := statistics[np.isfinite(statistics[:, m, s]), m, s]):
-            quantiles[:, m, s] = np.quantile(values, (0.04, 0.5, 0.96, 0, 1))
+    low, centre, high, least, most = _quantiles(statistics, (0.04, 0.5, 0.96, 0, 1))
     gain = np.isfinite(statistics).any(axis=0) / np.maximum((high - low) / 3.5, _LEAST_SPREAD)
     blank = _is_blank(statistics).sum(axis=0) > 0.03 * len(statistics)
     familiar = Familiar(centre, gain, np.zeros(()), np.array([least, most]), blank)
