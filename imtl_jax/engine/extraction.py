@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from imtl_jax.core.compiling import program
 from imtl_jax.core.encoding import (
     ENCODING_STEPS,
     Encoding,
@@ -225,7 +226,7 @@ def _describe_training(
     return *_describe(extractor, images, observed), present
 
 
-@jax.jit
+@program
 def _present(observed: jax.Array) -> jax.Array:  # (n, M)
     return observed.reshape(*observed.shape[:2], -1).any(axis=2)
 
@@ -243,7 +244,7 @@ def _explain(
     return sum(others, first)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static_argnames="describe")
 def _gradient_times_residual(
     describe: Callable[..., jax.Array],
     extractor: Extractor,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.core.compiling import program
 from imtl_jax.core.layers import Layers, blank_layers
 from imtl_jax.core.subjects import prepare
 from imtl_jax.features.family import Batch, Family, Layout
@@ -30,7 +31,7 @@ def own_family(function: Function) -> Family:
             )
         return jnp.asarray(values, image.dtype).ravel()
 
-    @jax.jit
+    @program
     def describe(_: None, batch: Batch) -> jax.Array:
         images = prepare(batch.images, batch.observed).images
         return jax.vmap(one, (0, Layers(0, None, 0)))(images, batch.layers)  # type: ignore[arg-type]

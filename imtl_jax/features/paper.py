@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.core.compiling import program
 from imtl_jax.core.layers import Layers, individual_energy
 from imtl_jax.core.numerics import power, unit
 from imtl_jax.features.family import Advice, Family, Layout
 
 
-@jax.jit
+@program
 def paper_features(layers: Layers) -> jax.Array:
     """`(w, μ, s¹, ..., s^D)` for each subject: `(N, R + 1 + p_1 + ... + p_D)`.
 

@@ -1,9 +1,10 @@
 """One row of features for each bag of images, such as a patient's fields, tiles or cells.
 
-A bag is described by each feature's mean, highest and lowest value. The highest of many images
-is higher than that of few, which would tell a head the bag's size. So "highest" is the mean, over
-all subsets of one fixed size, of the subset's highest: its expectation is the same for any larger
-bag. Larger bags also vary less, and their rows are stretched to make up for it.
+A bag is described by each feature's mean, and by how far its highest and its lowest value lie from
+that, which no shift of a whole patient or well changes. The highest of many images is higher than
+that of few, which would tell a head the bag's size. So "highest" is the mean, over all subsets of
+one fixed size, of the subset's highest: its expectation is the same for any larger bag. Larger
+bags also vary less, and their rows are stretched to make up for it.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from scipy.special import gammaln, ndtri
 from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.targets import one_each
 
-_POOLS = ("mean", "highest", "lowest")
+_POOLS = ("mean", "highest less mean", "lowest less mean")
 
 
 class Bags(NamedTuple):
@@ -86,6 +87,7 @@ class Pooling(NamedTuple):
         for members in bags.members():
             values = np.sort(features[members][_distinct(features[members])], axis=0)
             pooled = self._weights(len(values)) @ values
+            pooled[1:] -= pooled[0]
             # A bag smaller than the subsets is given what normal noise would have added.
             short = _expected_top(self.subset) - _expected_top(min(len(values), self.subset))
             pooled += np.outer([0, short, -short], np.sqrt(self.within))
@@ -104,13 +106,12 @@ class Pooling(NamedTuple):
         found, parts = np.zeros(features.shape), np.zeros(len(features))
         for members, own in zip(bags.members(), slopes, strict=True):
             members = members[_distinct(features[members])]
-            ranks = features[members].argsort(axis=0).argsort(axis=0)
-            own = (own * self._stretch(len(members))).reshape(3, 1, -1)
-            pulls = self._weights(len(members))[:, ranks] * own  # (3, n, F)
-            found[members] = pulls.sum(axis=0)
-            parts[members] = (pulls * (features[members] - self.centre.reshape(3, 1, -1))).sum(
-                (0, 2)
-            )
+            values = features[members]
+            own = (own * self._stretch(len(values))).reshape(3, 1, -1)
+            pulls = self._weights(len(values))[:, values.argsort(axis=0).argsort(axis=0)] * own
+            found[members] = pulls.sum(axis=0) - own[1:].sum(axis=0) / len(values)
+            usual = self.centre.reshape(3, -1) + np.outer([0, 1, 1], values.mean(axis=0))
+            parts[members] = (pulls * (values - usual[:, None])).sum(axis=(0, 2))
         return found, parts
 
     def columns(self, columns: Columns) -> Columns:

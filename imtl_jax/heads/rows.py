@@ -56,7 +56,7 @@ class Rows(NamedTuple):
         return Columns.join([own, covariate_columns(self.covariates)]) if self.covariates else own
 
     def by_feature(self, slopes: np.ndarray) -> np.ndarray:
-        """From a gradient `(n, F')` in the rows, that `(n, F)` in a shift of a whole bag."""
+        """From a gradient `(n, F')` in the rows, that `(n, F)` in each feature, over its pools."""
         pools = 1 if self.pooling is None else 3
         return self._unscored(self._of_images(slopes).reshape(len(slopes), pools, -1).sum(axis=1))
 

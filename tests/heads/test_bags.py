@@ -27,7 +27,9 @@ def test_the_highest_is_the_mean_over_subsets_and_copies_change_nothing():
     x = np.random.default_rng(0).normal(size=(7, 2))
     pooling = Pooling.of(x[:6], bags_of([3, 3]))
     subsets = x[list(itertools.combinations(range(7), 3))]
-    expected = np.r_[x.mean(0), subsets.max(1).mean(0), subsets.min(1).mean(0)]
+    expected = np.r_[
+        x.mean(0), subsets.max(1).mean(0) - x.mean(0), subsets.min(1).mean(0) - x.mean(0)
+    ]
     assert_allclose(pooling.rows(x, bags_of([7]))[0], expected)
     assert_allclose(pooling.rows(np.r_[x[::-1], x[:3]], bags_of([10]))[0], expected)
 
