@@ -1,1 +1,1 @@
-"""The model and its solver. Pure JAX: no files, no scikit-learn, no printing."""
+"""The model and its solver. Pure JAX: no files but JAX's cache, no scikit-learn, no printing."""

@@ -1,6 +1,5 @@
 """`fit`, `encode` and `objective`: their arguments, defaults and checks."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from imtl_jax.core import checks, paper_schedule, solver, stopping
 from imtl_jax.core.cohort import Resident
+from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.encoding import ENCODING_STEPS, Encoding, encoding_tol, solve_subjects
 from imtl_jax.core.layers import Layers
@@ -210,8 +210,8 @@ def reported(result: FitResult, images: jax.Array, observed: jax.Array | None) -
     return result
 
 
-@functools.partial(
-    jax.jit,
+@program(
+    remember=True,
     static_argnames=("rank", "individual", "starts", "max_iter", "as_printed", "constraint"),
 )
 def fit_resident(
@@ -251,13 +251,13 @@ def start_keys(key: jax.Array, starts: int) -> jax.Array:
     return jnp.concatenate([key[None], jax.random.split(key, starts - 1)])
 
 
-@jax.jit
+@program
 def _objective(
     layers: Layers, images: jax.Array, observed: jax.Array | None, penalty: jax.Array
 ) -> jax.Array:
     return penalised_loss(layers, prepare(images, observed), penalty)
 
 
-@jax.jit
+@program
 def _all_finite(tree: Any) -> jax.Array:
     return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()

@@ -1,6 +1,5 @@
 """Layers for new subjects on fixed bases. Each subject stops by itself, whatever its batch."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from imtl_jax.core.canonical import canonical_individual
+from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.implicit import with_implicit_gradient
 from imtl_jax.core.layers import (
@@ -24,6 +24,7 @@ from imtl_jax.core.passes import read_filled
 from imtl_jax.core.starts import start_individual, start_weights
 from imtl_jax.core.state import Model
 from imtl_jax.core.subjects import Observations, prepare, project, suited
+from imtl_jax.core.traces import storable
 from imtl_jax.core.updates import (
     keep_where,
     sweep_individual,
@@ -36,6 +37,7 @@ from imtl_jax.core.updates import (
 ENCODING_STEPS = 1000
 
 
+@storable
 class Encoding(NamedTuple):
     """What `encode_with_status` returns."""
 
@@ -49,7 +51,7 @@ def encoding_tol(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** 1.25
 
 
-@functools.partial(jax.jit, static_argnames=("individual", "constraint"))
+@program(remember=True, static_argnames=("individual", "constraint"))
 def solve_subjects(
     bases: Factors,
     images: jax.Array,
@@ -65,7 +67,7 @@ def solve_subjects(
     return _encode(bases, batch, penalty, tol, max_iter, Model(individual, constraint), False)
 
 
-@functools.partial(jax.jit, static_argnames=("individual", "constraint"))
+@program(remember=True, static_argnames=("individual", "constraint"))
 def encode_subjects(
     bases: Factors,
     images: jax.Array,

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.numerics import einsum, flat, outer, product
+from imtl_jax.core.traces import storable
 
 Factors = tuple[jax.Array, ...]  # one array a spatial mode
 
 
+@storable
 class Layers(NamedTuple):
     """Subject n's image in modality m is `Σ_r weights[n, r] B[m, r] + S[n]`.
 

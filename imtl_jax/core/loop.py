@@ -1,13 +1,12 @@
 """`begin`, `step` and `finish`: the solver as pure functions over a state."""
 
-import functools
-
 import jax
 from jax.typing import ArrayLike
 
 from imtl_jax.core import checks, solver
 from imtl_jax.core.api import MAX_ITER, TOL, check_start, reported
 from imtl_jax.core.cohort import Resident
+from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Layers
 from imtl_jax.core.sharding import following
@@ -88,7 +87,7 @@ def _checked(
     return x, mask
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "model", "max_iter"))
+@program(static_argnames=("rank", "model", "max_iter"))
 def _begin(
     key: jax.Array,
     images: jax.Array,
@@ -101,14 +100,14 @@ def _begin(
     return solver.begin(key, Resident(prepare(images, observed)), init, rank, model, max_iter)
 
 
-@jax.jit
+@program
 def _step(
     state: State, images: jax.Array, observed: jax.Array | None, penalty: jax.Array, tol: jax.Array
 ) -> State:
     return solver.step(Resident(prepare(images, observed)), state, penalty, tol)
 
 
-@jax.jit
+@program
 def _finish(
     state: State, images: jax.Array, observed: jax.Array | None, penalty: jax.Array
 ) -> FitResult:

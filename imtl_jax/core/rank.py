@@ -1,6 +1,5 @@
 """The number of shared layers, by the error on pixels that the fit did not see."""
 
-import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from imtl_jax.core import checks, solver
 from imtl_jax.core.api import MAX_ITER, TOL, start_keys
 from imtl_jax.core.cohort import Resident
+from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import blank_layers
 from imtl_jax.core.numerics import epsilon, flat
@@ -82,7 +82,7 @@ def choose_rank(
     return RankChoice(int(tried[good.argmax()]), tried, errors, standard)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "top", "starts"))
+@program(static_argnames=("model", "top", "starts"))
 def _held_out_errors(
     key: jax.Array,
     images: jax.Array,

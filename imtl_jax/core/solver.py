@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from imtl_jax.core import stopping
 from imtl_jax.core.canonical import canonical
 from imtl_jax.core.cohort import Cohort
+from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers
 from imtl_jax.core.numerics import where
@@ -121,7 +122,7 @@ def _improve_individual(
     return jax.lax.fori_loop(0, len(bases), mbi, (individual, gains, broken))
 
 
-@jax.jit
+@program
 def _improve_bases(state: State, sums: _Sums, present: jax.Array | None, tol: jax.Array) -> State:
     """The modalities' half of a step: D MBI steps each, on the pooled images."""
     penalty = state.penalty if state.model.individual else None
@@ -191,7 +192,7 @@ def _open_step(state: State, penalty: jax.Array) -> tuple[State, jax.Array]:
     return state, stopping.measurement_due(state)
 
 
-@jax.jit
+@program
 def _result(state: State, objective: jax.Array) -> FitResult:
     last = jnp.minimum(state.iterations, len(state.history) - 1)
     past = jnp.arange(len(state.history), dtype=jnp.int32) < last

@@ -1,6 +1,5 @@
 """Where the solver begins: bases from the data, and individual layers from the residual."""
 
-import functools
 import itertools
 import math
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.cohort import Cohort
+from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint, nearest, nearest_up_to_sign
 from imtl_jax.core.layers import Factors, Layers, basis_images, individual_energy
 from imtl_jax.core.linear import orthogonalise
@@ -150,7 +150,7 @@ def _strongest_fibre(tensors: jax.Array) -> Factors:
     return (*factors, unit(tensors, axis=1))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@program(static_argnames=("shape", "rank", "dtype"))
 def _random(
     key: jax.Array, shape: tuple[int, ...], rank: int, dtype: jnp.dtype
 ) -> tuple[jax.Array, Factors]:
@@ -169,13 +169,13 @@ def _random(
     return weights.at[:, 0].set(1), tuple(bases)  # The first layer starts at the mean image.
 
 
-@jax.jit
+@program
 def _next_weights(projected: jax.Array, index: jax.Array) -> jax.Array:
     """Orthogonal weights, but for the first round's, which are random."""
     return where(index == 0, projected, orthogonalise(projected))
 
 
-@jax.jit
+@program
 def _leading_patterns(
     pooled: jax.Array, bases: Factors, index: jax.Array
 ) -> tuple[Factors, jax.Array]:

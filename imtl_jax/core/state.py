@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Layers
+from imtl_jax.core.traces import storable
 
 
 class Status(enum.IntEnum):
@@ -20,6 +21,7 @@ class Status(enum.IntEnum):
     STEP_FAILED = 3  # The layers are finite, but a step was not, or it raised the objective.
 
 
+@storable
 class FitResult(NamedTuple):
     """What `fit` returns."""
 

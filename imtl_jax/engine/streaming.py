@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from imtl_jax.core.cohort import Visitor
+from imtl_jax.core.compiling import program
 from imtl_jax.core.subjects import prepare
 from imtl_jax.engine.placement import Batch, Placement
 
@@ -51,7 +52,7 @@ class Streamed:
         return value
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@program(static_argnames=("visitor", "options", "sharding"))
 def _visit_batch(
     batch: Batch,
     rows: Any,
