@@ -41,7 +41,8 @@ def test_an_explicit_mesh_may_come_with_any_argument():
         model = imtl.fit_supervised(KEY, layers.bases, sharded, labels, **options).model
         return imtl.predict_supervised(model, sharded)
 
-    assert jax.jit(everything).trace(sharded).out_info.shape == (len(images), 2)
+    with jax.numpy_dtype_promotion("standard"):  # Optax casts implicitly.
+        assert jax.jit(everything).trace(sharded).out_info.shape == (len(images), 2)
 
 
 def exchanges_in_the_loop(subjects, mask_axes):
