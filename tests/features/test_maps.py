@@ -5,8 +5,8 @@ from scipy import ndimage
 from sklearn.metrics import roc_auc_score
 
 from imtl_jax.features.family import Batch, Layout, Training
-from imtl_jax.features.maps.background import describe_maps, feature_names
-from imtl_jax.features.maps.family import FAMILY, _fit
+from imtl_jax.features.maps.background import describe_maps, feature_names, fit_background
+from imtl_jax.features.maps.family import FAMILY
 from imtl_jax.features.maps.patterns import (
     Maps,
     Picture,
@@ -101,7 +101,7 @@ def test_planted_layers_are_taken_out_and_a_spike_far_smaller_is_left():
     values = (values + rng.normal(0, 0.03, values.shape)).astype(np.float32)
     values[65, 7, 3, 3] += 0.5
     maps = Maps(values, np.ones_like(values))
-    background = _fit(jax.random.key(0), Maps(*(x[:64] for x in maps)))
+    background = fit_background(np.uint32(0), Maps(*(x[:64] for x in maps)))
     largest = ["largest" in name for name, _ in feature_names((10, 10), True)]
     plain, spiked = (
         jax.jit(describe_maps)(background, Maps(*(x[n] for x in maps)))[:, np.array(largest)]

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from imtl_jax.core.api import fit
+from imtl_jax.core.compiling import program
 from imtl_jax.core.layers import Factors, basis_images
 from imtl_jax.core.linear import gram_inverse
 from imtl_jax.core.numerics import einsum, flat, unit
+from imtl_jax.core.traces import storable
 from imtl_jax.features.maps.patterns import KINDS, SCALES, Maps, channels_of, pool, ways
 
 RANK = 4
@@ -24,6 +26,7 @@ _NOISE = 1e-4  # Nor any map's as less than this. Maps are logarithms, and have 
 _REGIONS = {2: 4, 3: 2}  # Of the layout, along an axis, for each D.
 
 
+@storable
 class Background(NamedTuple):
     """Arrays `(channels, c_1, ..., c_D)`, but for the bases."""
 
@@ -32,7 +35,7 @@ class Background(NamedTuple):
     left_gain: jax.Array  # one over the spread of what the layers leave
 
 
-@jax.jit
+@program
 def agreement(rough: Maps) -> jax.Array:
     """The mean correlation between two subjects' roughness `(N, M, c_1, ..., c_D)`.
 
@@ -47,9 +50,10 @@ def agreement(rough: Maps) -> jax.Array:
     return ((patterns.sum(0) ** 2).sum(1) - count) / jnp.maximum(count * (count - 1), 1)
 
 
-def fit_background(key: jax.Array, maps: Maps) -> Background:
+@program(remember=True)
+def fit_background(seed: jax.Array, maps: Maps) -> Background:
     """Learns from `(N, channels, c_1, ..., c_D)`. Subjects with no seen cell change nothing."""
-    gain = _gain(*maps)
+    key, gain = jax.random.key(seed), _gain(*maps)
     standard = maps.values * gain[None]
     # The solver starts at the mean, which is mere rounding here. Signs change no best basis.
     signs = np.resize(np.array([1, -1], np.int8), len(standard)).reshape(-1, *(1,) * gain.ndim)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imtl_jax.core.compiling import program
 from imtl_jax.features.family import Batch, Family, Layout, Training
 from imtl_jax.features.maps.background import (
     RANK,
@@ -32,8 +33,6 @@ _ALIGNED, _REGISTERED = 0.2, 0.6
 _FEWEST_CELLS = 64
 _FEWEST_SUBJECTS = 3 * RANK
 _PADDED = 64  # The sample is padded to a multiple, so that one compilation serves every fold.
-# The maps are so small that compiling their fit well would take longer than running it badly.
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class MapLayers(NamedTuple):
@@ -60,17 +59,10 @@ def _learn(training: Training) -> MapLayers | None:
     maps = training.over(lambda gain, batch: _maps(gain, batch.images, batch.observed), gain)
     mean, background = _seen_mean(maps, (0,)), None
     if shared >= _REGISTERED:
-        background = _fit(jax.random.key(training.seed), _padded(_departure(maps, mean)))
+        background = fit_background(np.uint32(training.seed), _padded(_departure(maps, mean)))
     count = len(feature_names(cells_of(shape), background is not None))
     typical: Any = np.zeros((len(gain), count), gain.dtype)
     return MapLayers(gain, mean, background, typical)
-
-
-def _fit(key: jax.Array, maps: Maps) -> Background:
-    try:
-        return jax.jit(fit_background, compiler_options=_HASTY)(key, maps)
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
-        return jax.jit(fit_background)(key, maps)
 
 
 def _seen_mean(maps: Maps, axes: tuple[int, ...]) -> jax.Array:
@@ -86,12 +78,12 @@ def _padded(maps: Maps) -> Maps:
     return jax.tree.map(lambda x: np.pad(x, rest), maps)
 
 
-@jax.jit
+@program
 def _roughness(images: jax.Array, observed: jax.Array | None) -> Maps:
     return roughness(shrink(images, observed), cells_of(images.shape[2:]))
 
 
-@jax.jit
+@program
 def _maps(gain: jax.Array, images: jax.Array, observed: jax.Array | None) -> Maps:
     cells = cells_of(images.shape[2:])
     # One at a time, so that a subject's responses stay in the cache.
@@ -107,7 +99,7 @@ def _describe(state: MapLayers, batch: Batch) -> jax.Array:
     return _features(state, _maps(state.gain, batch.images, batch.observed))
 
 
-@jax.jit
+@program
 def _features(state: MapLayers, maps: Maps) -> jax.Array:  # (n, F)
     features = jax.vmap(describe_maps, (None, 0))(state.background, _departure(maps, state.mean))
     present = maps.seen.reshape(*features.shape[:2], -1).any(2, keepdims=True)
@@ -129,7 +121,7 @@ def _evidence(state: MapLayers, batch: Batch, slopes: jax.Array) -> jax.Array:
     return _attribute(state, batch.images, batch.observed, slopes)
 
 
-@jax.jit
+@program
 def _attribute(
     state: MapLayers, images: jax.Array, observed: jax.Array | None, slopes: jax.Array
 ) -> jax.Array:
