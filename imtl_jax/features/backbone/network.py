@@ -1,12 +1,13 @@
 """DINOv2's vision transformer (Oquab et al., arXiv:2304.07193), for one picture at a time."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from imtl_jax.core.compiling import program
 
 DEPTHS = 4  # The tokens are read after each quarter of the blocks.
 # The network was trained on pictures standardised by ImageNet's channel statistics.
@@ -63,7 +64,7 @@ def tokens(network: Network, picture: jax.Array, grid: tuple[int, int]) -> jax.A
     return _read(network.last, states[step - 1 :: step], network.epsilon)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnames="grid", options=False)
 def _embed(network: Network, picture: jax.Array, grid: tuple[int, int]) -> jax.Array:
     (rows, columns), patch = grid, network.patch
     pixels = jax.image.resize((picture - _MEAN) / _SD, (3, rows * patch, columns * patch), "cubic")
@@ -74,7 +75,7 @@ def _embed(network: Network, picture: jax.Array, grid: tuple[int, int]) -> jax.A
     return jnp.concatenate([network.class_token[None], x + positions.reshape(x.shape)])
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program(static_argnames=("heads", "epsilon"), options=False)
 def _block(block: Block, x: jax.Array, heads: int, epsilon: float) -> jax.Array:
     projected = _dense(block.attention, _normalise(block.before_attention, x, epsilon))
     queries, keys, values = projected.reshape(len(x), 3, heads, -1).transpose(1, 2, 0, 3)
@@ -85,7 +86,7 @@ def _block(block: Block, x: jax.Array, heads: int, epsilon: float) -> jax.Array:
     return x + _dense(block.narrow, wide * (0.5 + 0.5 * jax.lax.erf(wide * 0.5**0.5)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static_argnames="epsilon", options=False)
 def _read(last: Affine, states: list[jax.Array], epsilon: float) -> jax.Array:
     return _normalise(last, jnp.stack(states), epsilon)
 

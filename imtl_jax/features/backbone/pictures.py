@@ -4,7 +4,6 @@ Each three modalities in turn make a picture. A volume makes one for each pair o
 brightest values along the rest.
 """
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -12,6 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from imtl_jax.core.compiling import program
 
 COLOURS = 3
 MOST_PATCHES = 64  # Along the side of a long, thin picture.
@@ -46,7 +47,7 @@ def views(shape: tuple[int, ...], spacing: tuple[float, ...] | None) -> tuple[Pl
     return tuple(found)
 
 
-@jax.jit
+@program(options=False)
 def extremes(images: jax.Array, observed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """Each subject's least and greatest values `(n, M)`; infinite where it has none."""
     seen, space = _everywhere(observed, images.shape), tuple(range(2, images.ndim))
@@ -73,7 +74,7 @@ def usual_range(least: np.ndarray, greatest: np.ndarray) -> Range:
     return Range(*np.array(ends, np.float32).T)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(static_argnames="view", options=False)
 def pictures(
     shown: Range, image: jax.Array, observed: jax.Array | None, view: Plane
 ) -> tuple[jax.Array, jax.Array]:
@@ -102,7 +103,7 @@ def pictures(
     return jnp.stack(painted), jnp.stack(shares)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program(static_argnames=("view", "shape"), options=False)
 def spread_over(
     amounts: jax.Array, observed: jax.Array | None, view: Plane, shape: tuple[int, ...]
 ) -> jax.Array:

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.core.compiling import program
 from imtl_jax.features.backbone.network import DEPTHS
 
 _STATISTICS = ("mean", "spread", "maximum")
@@ -13,13 +14,13 @@ POOLS = (
 )
 
 
-@jax.jit
+@program(options=False)
 def pool(tokens: jax.Array, shares: jax.Array) -> jax.Array:
     """`(pools, W)` from tokens `(DEPTHS, 1 + T, W)`, and how much `(T,)` each patch counts."""
     return jnp.concatenate([(weights * x).sum(1) for weights, x in _averages(tokens, shares)])
 
 
-@jax.jit
+@program(options=False)
 def contributions(
     tokens: jax.Array, shares: jax.Array, typical: jax.Array, slopes: jax.Array
 ) -> jax.Array:
