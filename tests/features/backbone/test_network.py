@@ -67,9 +67,9 @@ def test_a_folder_that_holds_no_such_model_is_named(tmp_path, no_folder):
 
 
 def test_offline_the_message_says_what_to_download_and_that_works(tmp_path, monkeypatch, no_folder):
-    hub = pytest.importorskip("huggingface_hub")
-    monkeypatch.setattr(hub.constants, "HF_HUB_CACHE", str(tmp_path / "empty"))
-    monkeypatch.setattr(hub.constants, "HF_HUB_OFFLINE", True)
+    constants = pytest.importorskip("huggingface_hub.constants")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "empty"))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     advice = r"config\.json and model\.safetensors from .*facebook/dinov2-small.*BACKBONE_WEIGHTS"
     with pytest.raises(OSError, match=advice):
         weights.load("dinov2-small")
