@@ -1,11 +1,8 @@
 """The decomposition beside TensorLy and pyttb, and beside release 1 if its folder is given."""
 
 import functools
-import importlib
-import sys
 import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -110,18 +107,6 @@ def _entries(release_1: str | None) -> list[_Entry]:
     ]
 
 
-def _package(folder: str | None) -> Any:
-    """`imtl_jax`, or another checkout's in its place for the rest of this process."""
-    if folder is None:
-        return imtl
-    if not (Path(folder) / "imtl_jax").is_dir():
-        raise FileNotFoundError(f"{folder} is no checkout of imtl_jax")
-    for name in [name for name in sys.modules if name.partition(".")[0] == "imtl_jax"]:
-        del sys.modules[name]
-    sys.path.insert(0, folder)
-    return importlib.import_module("imtl_jax")
-
-
 def _use_cache(folder: str) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -131,7 +116,7 @@ def _fits(entry: _Entry, size: Size, cache: str, draws: int) -> tuple[float, lis
     """The first fit's seconds, with tracing and compiling but no imports; then each draw's."""
     _use_cache(cache)
     data = [imtl.simulate(n, size.subjects, size=size.side).images for n in range(draws or 1)]
-    package, peer = _package(entry.folder), PEERS.get(entry.name)
+    package, peer = measure.package(entry.folder), PEERS.get(entry.name)
 
     def fitter(seed: int) -> Callable[[], Any]:
         if peer is not None:
@@ -161,7 +146,7 @@ def _iteration(entry: _Entry, size: Size) -> tuple[float, float, float]:
         peer(images[:2, :, :2, :2], 1, 0, sweeps=1)
     else:
         options = {"rank": _LARGE_RANK, "individual": entry.individual, "max_iter": _ITERATIONS}
-        fit = functools.partial(_package(entry.folder).fit, **options)
+        fit = functools.partial(measure.package(entry.folder).fit, **options)
         program = jax.jit(lambda x, tol: fit(jax.random.key(0), x, tol=tol))
         compiled = program.lower(images, 0.0).compile()
     measure.reset_peak()
@@ -198,7 +183,7 @@ def _masked(size: Size, folder: str | None, pad: bool) -> list[str]:
     )
     rows, columns = np.indices(images.shape[2:])
     mask = np.broadcast_to((rows < kept[0]) & (columns < kept[1]), images.shape) if pad else None
-    package, given = _package(folder), jax.device_put((images, mask))
+    package, given = measure.package(folder), jax.device_put((images, mask))
     fit = jax.jit(lambda x, seen: package.fit(jax.random.key(0), x, rank=_RANK, observed=seen))
     compiled = fit.lower(*given).compile()
     result = compiled(*given)

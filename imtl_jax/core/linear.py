@@ -1,7 +1,7 @@
 """Small linear algebra as loops of array operations.
 
-On a CPU `jax.numpy.linalg` calls LAPACK, once a matrix, and first imports SciPy. That import and
-the tracing of `jax.scipy`'s conjugate gradients were half of a first fit with a warm compile cache.
+On a CPU `jax.numpy.linalg` calls LAPACK once a matrix, and `jax.scipy`'s conjugate gradients are
+slow to trace under `vmap`. These work on a whole batch at once.
 """
 
 from collections.abc import Callable

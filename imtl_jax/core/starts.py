@@ -180,8 +180,11 @@ def _leading_patterns(
     pooled: jax.Array, bases: Factors, index: jax.Array
 ) -> tuple[Factors, jax.Array]:
     """The bases nearest to `pooled` `(R, M, ...)`, and the patterns to project on next."""
-    (first, *rest), sizes = _rank_one(pooled, tuple(b.transpose(2, 0, 1) for b in bases))
-    factors = (first * unit(sizes, axis=1)[..., None], *rest)  # (R, M, p_d) each
+    old = tuple(basis.transpose(2, 0, 1) for basis in bases)  # (R, M, p_d) each
+    (first, *rest), sizes = _rank_one(pooled, old)
+    found = zip((first * unit(sizes, axis=1)[..., None], *rest), old, strict=True)
+    # A zero layer would stay so, and the first is zero where the images add up to nothing.
+    factors = [where((sizes != 0).any(axis=1), new, kept) for new, kept in found]
     whole = unit(flat(pooled), axis=1).reshape(pooled.shape)
     return tuple(f.transpose(1, 2, 0) for f in factors), where(index == 0, whole, outer(factors))
 

@@ -127,6 +127,17 @@ def test_degenerate_images_are_reconstructed(case):
     np.testing.assert_allclose(imtl.reconstruct(result.layers), images, atol=0.02)
 
 
+def test_images_that_add_up_to_zero_lose_no_layer():
+    layers = dense.random_layers(0, SHAPE, 2)
+    half = np.round(20 * (dense.reconstruct(layers) - dense.individual_images(layers)[:, None]))[
+        :10
+    ]
+    images = np.concatenate([half, -half]).astype(np.float32)
+    assert (
+        dense.relative_error(imtl.reconstruct(fit(images, individual=False).layers), images) < 0.03
+    )
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 1, 5), (3, 1, 2, 2, 2, 3)])
 def test_odd_shapes_and_a_rank_above_every_size(shape):
     images = np.random.default_rng(0).normal(size=shape).astype(np.float32)

@@ -27,8 +27,8 @@ def test_another_checkout_takes_the_packages_place(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     ours = {name: module for name, module in sys.modules.items() if name.startswith("imtl_jax")}
     try:
-        assert solver._package(str(tmp_path)).release == 1
+        assert measure.package(str(tmp_path)).release == 1
     finally:
         sys.modules.update(ours)
     with pytest.raises(FileNotFoundError, match="no checkout"):
-        solver._package(str(tmp_path / "missing"))
+        measure.package(str(tmp_path / "missing"))
