@@ -156,7 +156,7 @@ def choose_grid(own: OwnGrids, resize: str = "auto", shape: tuple[int, ...] | No
         )
     if resize == "auto" and (shapes != shapes[0]).any():
         resize = "pad" if grid.spacing is not None else _treatment(shapes)
-    chosen = np.ceil(np.median(shapes, axis=0)) if resize == "scale" else _holding(shapes)
+    chosen = _rounded(np.median(shapes, axis=0), shapes) if resize == "scale" else _holding(shapes)
     return grid._replace(shape=shape or tuple(map(int, chosen)), resize=resize)
 
 
@@ -215,7 +215,16 @@ def _choose_spacing(
 
 def _holding(sizes: np.ndarray) -> np.ndarray:  # (D,)
     """The shape that holds all of `sizes` `(N, D)` but the huge ones."""
-    return np.minimum(sizes.max(axis=0), np.ceil(_WIDEST * np.median(sizes, axis=0))).astype(int)
+    return _rounded(np.minimum(sizes.max(axis=0), _WIDEST * np.median(sizes, axis=0)), sizes)
+
+
+def _rounded(shape: np.ndarray, sizes: np.ndarray) -> np.ndarray:  # (D,)
+    """Up by at most an eighth, along the axes in which `sizes` differ.
+
+    The folds of a study then share a grid, and so their compiled code, and new images have room.
+    """
+    grain = 2 ** np.maximum(np.floor(np.log2(shape)) - 3, 0)
+    return np.where(np.ptp(sizes, axis=0), np.ceil(shape / grain) * grain, shape).astype(int)
 
 
 def _filled(spacings: np.ndarray, usual: tuple[float, ...] | None) -> np.ndarray:  # (N, D)

@@ -21,12 +21,12 @@ def blob(shape, spacing):
 @pytest.mark.parametrize(
     ("shapes", "resize", "shape"),
     [
-        ([(360, 363), (360, 360), (366, 369)], "pad", (366, 369)),
-        ([(40, 55), (130, 121), (90, 70)], "pad", (130, 121)),
+        ([(360, 363), (360, 360), (366, 369)], "pad", (384, 384)),
+        ([(40, 55), (130, 121), (90, 70)], "pad", (144, 128)),
         ([(512, 512), (512, 512), (512, 100), (60, 512)], "pad", (512, 512)),
-        ([(20, 256, 256), (45, 256, 256), (31, 256, 256)], "pad", (45, 256, 256)),
-        ([(134, 150), (500, 600), (900, 957)], "scale", (500, 600)),
-        ([(30, 30), (40, 40), (50, 50), (4000, 4000)], "pad", (135, 135)),
+        ([(20, 256, 256), (45, 256, 256), (31, 256, 256)], "pad", (48, 256, 256)),
+        ([(134, 150), (500, 600), (900, 957)], "scale", (512, 640)),
+        ([(30, 30), (40, 40), (50, 50), (4000, 4000)], "pad", (144, 144)),
     ],
 )
 def test_the_rule_without_a_spacing(shapes, resize, shape):
@@ -36,10 +36,10 @@ def test_the_rule_without_a_spacing(shapes, resize, shape):
 
 
 def test_scaling_keeps_proportions_and_never_shrinks_in_silence():
-    own = blanks([(200, 300), (400, 600), (1200, 600)])
+    own = blanks([(256, 320), (512, 640), (1536, 640)])
     grid = choose_grid(own, "scale")
-    assert grid.sizes(own).tolist() == [[400, 600], [400, 600], [400, 200]]
-    with pytest.warns(GridWarning, match=r"subject 2 \(1200x600\), are shrunk up to 3.0"):
+    assert grid.sizes(own).tolist() == [[512, 640], [512, 640], [512, 213]]
+    with pytest.warns(GridWarning, match=r"subject 2 \(1536x640\), are shrunk up to 3.0"):
         on_grid(own, grid, new=False)
 
 
