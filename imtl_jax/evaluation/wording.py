@@ -28,7 +28,7 @@ def summary(result: "Evaluation") -> str:
         lines += [*_table(covariate_columns(result)), covariates(result)]
     if result.batches is not None:
         lines += ["", f"Batches: {len(result.batches.each)}", *_table(batch_columns(result))]
-        if len(result.batches.each) <= _MOST_BATCHES:
+        if result.batches.held_out and len(result.batches.each) <= _MOST_BATCHES:
             lines += _aligned([[f"  {name}", *map(str, row)] for name, *row in batch_rows(result)])
         lines.append(batches(result))
     return "\n".join(lines)
