@@ -1,5 +1,6 @@
 """The units of the descriptors, which are learned from training images without their labels."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -37,11 +38,14 @@ def pixel_moments(images: jax.Array, observed: jax.Array | None) -> Moments:
     """Of images `(N, M, p_1, ..., p_D)`; `observed` has their shape or is `(N, M)`."""
     pixels = images.reshape(*images.shape[:2], -1)
     seen = jnp.ones((), bool) if observed is None else observed.reshape(*images.shape[:2], -1)
-    seen = jnp.broadcast_to(seen, pixels.shape)
-    count = seen.sum(2, images.dtype, keepdims=True)
+    seen = jnp.broadcast_to(seen, (*pixels.shape[:2], seen.shape[-1] if seen.ndim else 1))
+    mask, repeats = seen.astype(images.dtype), pixels.shape[2] // seen.shape[2]
+    count = repeats * mask.sum(2, keepdims=True)
     mean = jnp.where(seen, pixels, 0).sum(2, keepdims=True) / jnp.maximum(count, 1)
-    both = jnp.concatenate([jnp.where(seen, pixels - mean, 0), seen.astype(images.dtype)], 1)
-    return Moments(count[..., 0], mean[..., 0], einsum("nap,nbp->nab", both, both))
+    centred, inner = jnp.where(seen, pixels - mean, 0), functools.partial(einsum, "nap,nbp->nab")
+    mixed = inner(centred if repeats == 1 else centred.sum(2, keepdims=True), mask)
+    blocks = [[inner(centred, centred), mixed], [mixed.swapaxes(1, 2), repeats * inner(mask, mask)]]
+    return Moments(count[..., 0], mean[..., 0], jnp.block(blocks))
 
 
 def calibrate(moments: Moments, layers: Layers, typical: np.ndarray) -> Calibration:

@@ -110,27 +110,25 @@ def sweep(
     window = (plan.tile[0] + 2 * _HALO + 1, *plan.row[1:])
 
     def trimmed(rows: jax.Array, steps: int) -> jax.Array:
-        return rows[:, steps * reach : rows.shape[1] - steps * reach]
+        """A window's row, with only so many steps of its halo."""
+        return rows[:, (_HALO - steps) * reach : length + (_HALO + steps) * reach]
 
     def halved(rows: jax.Array) -> jax.Array:
         tile = rows.reshape(-1, *plan.row)
         return halve(jax.lax.slice(tile, (0,) * tile.ndim, (len(tile), *plan.tile)))
 
-    @jax.jit  # So that it is traced once.
-    @jax.checkpoint
-    def work(
-        total: jax.Array, weight: jax.Array, start: jax.Array, step: jax.Array, own: Any
-    ) -> Any:
-        total, weight = (x[:, : length + 2 * _HALO * reach] for x in (total, weight))
-        smooth = _mean(_blur_rows(total, plan.strides), _blur_rows(weight, plan.strides), 0)
-        sharp = _mean(trimmed(total, 2), trimmed(weight, 2), smooth)
-        weights = jax.lax.stop_gradient(trimmed(weight, _HALO))
-        place = [(start[d] + (along + 0.5).astype(dtype)) * step for d, along in enumerate(offsets)]
-        halves = halved(weights * trimmed(smooth, 1)), halved(weights)
-        return halves, visit(Tile(sharp, smooth, weights * within, place), own)
+    def smoothed(total: jax.Array, weight: jax.Array) -> jax.Array:
+        total, weight = (_blur_rows(trimmed(x, _HALO), plan.strides) for x in (total, weight))
+        return _mean(total, weight, 0)
 
-    def skip(*given: Any) -> Any:
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), work.eval_shape(*given))
+    def filled(total: jax.Array, weight: jax.Array, smooth: jax.Array) -> jax.Array:
+        return _mean(trimmed(total, 1), trimmed(weight, 1), smooth)
+
+    def visited(rows: tuple[jax.Array, ...], start: jax.Array, step: jax.Array, own: Any) -> Any:
+        sharp, smooth, weights = *rows[:2], jax.lax.stop_gradient(trimmed(rows[2], 0))
+        place = [(start[d] + (along + 0.5).astype(dtype)) * step for d, along in enumerate(offsets)]
+        halves = halved(weights * shifted(plan, smooth)), halved(weights)
+        return halves, visit(Tile(sharp, smooth, weights * within, place), own)
 
     def advance(atlases: list[jax.Array], where: Any) -> tuple[list[jax.Array], Any]:
         source, target, *others = where
@@ -139,7 +137,11 @@ def sweep(
             flat(jax.lax.dynamic_slice(x, (first, *source), (len(x), *window), **unchecked))
             for x in atlases
         )
-        halves, result = jax.lax.cond(weight.sum() > 0, work, skip, total, weight, *others)
+        # In separate steps, or XLA would repeat the smoothing in every loop that reads it.
+        wanted = weight.sum() > 0
+        smooth = _only_if(wanted, smoothed, total, weight)
+        sharp = _only_if(wanted, filled, total, weight, smooth)
+        halves, result = _only_if(wanted, visited, (sharp, smooth, weight), *others)
         return [
             jax.lax.dynamic_update_slice(x, half, (first, *target), **unchecked)
             for x, half in zip(atlases, halves, strict=True)
@@ -192,6 +194,13 @@ def halve(maps: jax.Array) -> jax.Array:
         even, odd = (jax.lax.slice_in_dim(maps, k, None, 2, axis) for k in range(2))
         maps = even + odd
     return maps * 0.5 ** (maps.ndim - 1)
+
+
+def _only_if(wanted: jax.Array, function: Callable[..., Any], *given: Any) -> Any:
+    """The function's result, or else zeros. Gradients compute its insides again."""
+    work = jax.jit(jax.checkpoint(function))  # So that it is traced once.
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), work.eval_shape(*given))
+    return jax.lax.cond(wanted, work, lambda *_: zeros, *given)
 
 
 def _blur_rows(rows: jax.Array, strides: Sequence[int]) -> jax.Array:
