@@ -1,5 +1,7 @@
 """How well evidence maps point at lesions and planted spots, in test subjects of class 1."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -27,9 +29,12 @@ def main() -> None:
     pointers = [
         Method("chance", "Chance", _chance),
         Method("brightest", "Brightness of modality 1", _brightest),
-        Method("imtl", "IMTL (default)", _evidence),
+        Method("imtl", "IMTL (default)", _evidence, layered=True),
     ]
-    results = EXPERIMENT.run(SETTINGS(), pointers)
+    settings = SETTINGS()
+    for setting in settings:  # A set without masks is refused before any work.
+        _marked(setting.draw(0).test)
+    results = EXPERIMENT.run(settings, pointers)
     sections = (
         f"{title}:\n\n{tables.by_setting(results, name)}" for name, title in _METRICS.items()
     )
@@ -56,9 +61,9 @@ def _brightest(task: Task, seed: int) -> dict[str, float]:
     return pointing(smooth - smooth.mean(axes, keepdims=True), masks)
 
 
-def _evidence(task: Task, seed: int) -> dict[str, float]:
+def _evidence(task: Task, seed: int, **options: Any) -> dict[str, float]:
     images, masks = _marked(task.test)
-    model = scoring.fit(imtl.IMTLClassifier(random_state=seed), task)
+    model = scoring.fit(imtl.IMTLClassifier(random_state=seed, **options), task)
     maps, right = model.evidence(images), model.predict(images) == 1
     when_right = pointing(maps[right], masks[right])["hit"] if right.any() else np.nan
     return {**pointing(maps, masks), "hit_when_right": when_right}
