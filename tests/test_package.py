@@ -98,7 +98,9 @@ def test_the_example_of_ones_own_feature(tmp_path, monkeypatch):
     assert (tmp_path / "evidence.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/scaling.md", "docs/bags.md", "docs/evaluation.md"]
+)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)

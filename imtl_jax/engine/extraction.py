@@ -61,13 +61,14 @@ class Extractor:
         """How many features each family gives."""
         return [len(each.columns(state, self.layout(None))) for each, state in self.parts()]
 
+    def ready(self) -> "Extractor":
+        """With each state as its family's `describe` takes it."""
+        return dataclasses.replace(self, states=(*(f.ready(state) for f, state in self.parts()),))
+
     def over(self, placement: Placement, function: Callable[..., Any], *rows: Any) -> Any:
         """Runs one of this module's functions of a batch over all subjects."""
-        ready = tuple(each.ready(state) for each, state in self.parts())
         size = batch_size(placement, self.keys)
-        return placement.map(
-            function, size, "describing", dataclasses.replace(self, states=ready), *rows
-        )
+        return placement.map(function, size, "describing", self.ready(), *rows)
 
 
 def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
@@ -100,14 +101,20 @@ def fit_extractor(
         bases, settings.penalty, None, settings.individual, constraint=settings.constraint
     )
     layout = blank.layout(None, spacing)
-    over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys), {})
+    encoded: dict[int, Encoding] = {}
+    over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys), encoded)
     training = Training(over, bases, layout, settings.seed, options)
     learned = {key: jax.device_get(family(key).learn(training)) for key in keys}
     learned = {key: state for key, state in learned.items() if family(key).columns(state, layout)}
     if not learned:
         raise ValueError(f"features={options['features']!r} finds nothing to measure here")
     extractor = dataclasses.replace(blank, keys=(*learned,), states=(*learned.values(),))
-    described, converged, present = extractor.over(placement, _describe_training)
+    count = len(placement.images)
+    if encoded and count <= _SAMPLE and placement.sharding is None:  # All are encoded already.
+        described, present = over(_describe_encoded, extractor.ready())
+        converged = np.concatenate([each.converged for each in encoded.values()])[:count]
+    else:
+        described, present, converged = extractor.over(placement, _describe)
     _check_converged(converged)
     states, blocks = zip(
         *(
@@ -122,7 +129,7 @@ def fit_extractor(
 
 def features_of(extractor: Extractor, placement: Placement) -> np.ndarray:
     """All subjects' features `(N, F)`."""
-    described, converged = extractor.over(placement, _describe)
+    described, _, converged = extractor.over(placement, _describe)
     features = _joined(extractor, described)
     _check_converged(converged)
     return features
@@ -168,7 +175,7 @@ def _over_sample(
     extractor: Extractor,
     placement: Placement,
     size: int,
-    encoded: dict[int, Layers],
+    encoded: dict[int, Encoding],
     function: Callable[..., Any],
     shared: Any,
 ) -> Any:
@@ -181,8 +188,8 @@ def _over_sample(
 
     def visit(start: int, images: jax.Array, observed: jax.Array | None) -> Any:
         if start not in encoded:
-            encoded[start] = _encode(extractor, images, observed).layers
-        return function(shared, Batch(images, observed, encoded[start]))
+            encoded[start] = _encode(extractor, images, observed)
+        return function(shared, Batch(images, observed, encoded[start].layers))
 
     parts = []
     for start in placement.progress(range(0, len(sample), size), "calibrating"):
@@ -213,17 +220,17 @@ def _encoded(extractor: Extractor, images: jax.Array, observed: jax.Array | None
 
 def _describe(
     extractor: Extractor, images: jax.Array, observed: jax.Array | None
-) -> tuple[list[jax.Array], jax.Array]:  # each (n, F); (n,)
+) -> tuple[list[jax.Array], jax.Array | None, jax.Array]:
+    """Each family's features `(n, F)`, the modalities present, and whose encoding converged."""
     layers, converged, _ = _encode(extractor, images, observed)
-    batch = Batch(images, observed, layers)
-    return [each.describe(state, batch) for each, state in extractor.parts()], converged
+    return *_describe_encoded(extractor, Batch(images, observed, layers)), converged
 
 
-def _describe_training(
-    extractor: Extractor, images: jax.Array, observed: jax.Array | None
-) -> tuple[list[jax.Array], jax.Array, jax.Array | None]:
-    present = None if observed is None else _present(observed)
-    return *_describe(extractor, images, observed), present
+def _describe_encoded(
+    extractor: Extractor, batch: Batch
+) -> tuple[list[jax.Array], jax.Array | None]:
+    present = None if batch.observed is None else _present(batch.observed)
+    return [each.describe(state, batch) for each, state in extractor.parts()], present
 
 
 @program
