@@ -1,4 +1,4 @@
-"""For each supervised variant, a problem that the two-stage model cannot see and it can.
+"""For each supervised variant, a problem that the two-stage model sees poorly and it sees well.
 
 Each gives images `(N, 2, p, p)` and balanced labels `(N,)`: a strong rank-2 background, unit noise,
 and a signal whose energy is the same in both classes.

@@ -2,19 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.typing import ArrayLike
 
 from imtl_jax.core import checks
 from imtl_jax.core.sharding import following
-from imtl_jax.supervised.fitting import Labelled, fit_variant
 from imtl_jax.supervised.model import SupervisedModel, outputs
-from imtl_jax.supervised.variants import VARIANTS, SupervisedResult
+from imtl_jax.supervised.variants import VARIANTS, Labelled, SupervisedResult
+
+if TYPE_CHECKING:
+    import optax
 
 
 def fit_supervised(
@@ -32,7 +33,7 @@ def fit_supervised(
     individual: bool = True,
     trade_off: ArrayLike | None = None,
     steps: int = 60,
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     rate: ArrayLike = 1.0,
 ) -> SupervisedResult:
     """Trains a response-aware variant from unsupervised bases. Pure: it works under `jit`.
@@ -61,6 +62,11 @@ def fit_supervised(
             Each new object compiles anew.
         rate: Multiplies every update.
     """
+    # Optax is slow to import, and only training needs it.
+    import optax
+
+    from imtl_jax.supervised.fitting import fit_variant
+
     check_variant("variant", variant)
     if classes is not None and checks.check_count("classes", classes) < 2:
         raise ValueError("classes must be at least 2, or None for a response")

@@ -1,7 +1,7 @@
 """Fits any variant: its start, its loss, and the loop."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,10 @@ from imtl_jax.supervised.model import (
     view,
 )
 from imtl_jax.supervised.training import train
-from imtl_jax.supervised.variants import SupervisedResult, Variant
+from imtl_jax.supervised.variants import Labelled, SupervisedResult, Variant
 
 _HEAD_RIDGE = 0.02
 _RATES = {"bases": 0.003, "filters": 0.02, "coef": 0.04, "intercept": 0.02}
-
-
-class Labelled(NamedTuple):
-    images: jax.Array  # (N, M, p_1, ..., p_D); or features (N, F), once they can no longer change
-    observed: jax.Array | None
-    targets: jax.Array  # (N,) class numbers or responses
 
 
 @program(static_argnames=("variant", "classes", "steps", "optimiser"))

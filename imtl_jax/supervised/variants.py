@@ -27,6 +27,12 @@ class Variant(NamedTuple):
     individual: bool = False  # Whether to encode the individual layer, or leave it for the filters.
 
 
+class Labelled(NamedTuple):
+    images: jax.Array  # (N, M, p_1, ..., p_D); or features (N, F), once they can no longer change
+    observed: jax.Array | None
+    targets: jax.Array  # (N,) class numbers or responses
+
+
 class SupervisedResult(NamedTuple):
     """What `fit_supervised` returns."""
 
