@@ -11,6 +11,12 @@ from absl import app, flags
 
 from experiments.timing import describing, growth, learning, measure, solver, waiting
 
+_STUDY = flags.DEFINE_string(
+    "study",
+    "../shared/studies/blood_smears",
+    "For the commands: pictures in train/CLASS/, and others in new/.",
+)
+
 # These also take release 1's folder, and then measure it beside the present code.
 _BESIDE = {
     "commands": lambda size, old: waiting.commands(size, old, Path(_STUDY.value)),
@@ -37,11 +43,6 @@ _SECTIONS = flags.DEFINE_list(
 )
 _RELEASE_1 = flags.DEFINE_string(
     "release_1", None, "A checkout of commit 4a12a0d, to compare with."
-)
-_STUDY = flags.DEFINE_string(
-    "study",
-    "../shared/studies/blood_smears",
-    "For the commands: pictures in train/CLASS/, and others in new/.",
 )
 _TINY = flags.DEFINE_bool("tiny", False, "Only try the machinery; the figures mean nothing.")
 flags.register_validator(

@@ -14,7 +14,8 @@ from experiments.timing.measure import Size, duration, fastest, in_new_process
 
 def describing(size: Size, release_1: str | None = None) -> str:
     """Describing is what `transform` takes beyond `encode`. The memory is all of `transform`'s."""
-    rows, first = [], {}
+    rows = []
+    first: dict[str, float] = {}
     for name, folder in ({"IMTL": None} | ({"release 1": release_1} if release_1 else {})).items():
         shapes = size.described[:3] if folder else size.described  # It is too slow for the rest.
         results = in_new_process(_describe, folder, shapes, size.rounds)
@@ -37,8 +38,11 @@ def _describe(
     imtl, results = measure.package(folder), []
     for shape in shapes:
         count = 32 if np.prod(shape) < 2**16 else 4
-        images = np.random.default_rng(0).standard_normal((count, *shape), np.float32)
+        rng = np.random.default_rng(0)
+        images = rng.standard_normal((count, *shape), np.float32)
         model = imtl.IMTLTransformer(features="descriptors", max_iter=2).fit(images)
+        for image in images:  # A clear individual layer keeps the encoding, and its noise, short.
+            image += functools.reduce(np.multiply.outer, map(rng.standard_normal, shape[1:]))
         works = [functools.partial(work, images) for work in (model.transform, model.encode)]
         times = fastest(works + [functools.partial(_peer, images[0])] * (len(shape) == 3), rounds)
         measure.reset_peak()

@@ -11,7 +11,8 @@ from jax.extend.core import take_current_trace
 
 from imtl_jax.core import traces
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # A loaded program holds memory maps. Linux allows a process 65,530, and XLA aborts beyond that.
 _KEPT, _MOST_MAPS = 96, 40_000
@@ -61,7 +62,7 @@ class Program(Generic[P, R]):
 
 def program(function: Any = None, **settings: Any) -> Any:
     """Decorates a function as a `Program`, with or without its other arguments."""
-    make = functools.partial(Program, **settings)
+    make: Callable[..., Any] = functools.partial(Program, **settings)
     return make if function is None else make(function)
 
 

@@ -28,7 +28,7 @@ class Calibration(NamedTuple):
 class Moments(NamedTuple):
     """All that calibration needs of each subject's pixels, so that it can read them in batches."""
 
-    count: jax.Array  # (N, M) observed pixels
+    pixels: jax.Array  # (N, M), how many were observed
     mean: jax.Array  # (N, M), over those
     gram: jax.Array  # (N, 2M, 2M), of the M images less their means, and then of their M masks
 

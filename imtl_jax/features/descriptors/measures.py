@@ -23,7 +23,8 @@ class View:
         self.sign, self.order = TONES.get(tone, 1), len(frame.centre)
 
     def __getitem__(self, name: str) -> jax.Array:
-        return self.maps.get(f"{self.tone} {name}".strip(), self.maps.get(name))  # type: ignore[return-value]
+        toned = f"{self.tone} {name}".strip()
+        return self.maps[toned if toned in self.maps else name]
 
 
 class Measure(NamedTuple):
@@ -82,7 +83,7 @@ def _finer(values: jax.Array) -> jax.Array:
 def _unevenness(m: View, matrix: Callable[[int, int], jax.Array], floor: float) -> jax.Array:
     """How unequal a symmetric matrix's eigenvalues are: large for what runs one way."""
     axes = range(m.order)
-    trace = sum(matrix(a, a) for a in axes)
+    trace = sum((matrix(a, a) for a in axes[1:]), matrix(0, 0))
     both = itertools.combinations_with_replacement(axes, 2)
     squares = sum((1 + (a != b)) * matrix(a, b) ** 2 for a, b in both)
     return jnp.sqrt(positive(squares - trace**2 / m.order) / (trace + floor) ** 2 + FLOOR)

@@ -69,7 +69,7 @@ def summarise(
             mixed = _Local(plan, *(einsum("cm,mn->cn", contrasts, x) for x in tile[:2]))
             joint = tile.weights.mean(0, keepdims=True)
             groups.append((mixed, _brightness(mixed) | _forms(mixed), joint))
-            groups.append((None, _products(local), joint))
+            groups.append((local, _products(local), joint))
         names[:] = [["weight", *maps] for _, maps, _ in groups]
         sums = [pool([w * heed, *(x * (w * heed) for x in maps.values())]) for _, maps, w in groups]
         # For the sake of evidence, a maximum's derivative in its own sample's attention is itself.
