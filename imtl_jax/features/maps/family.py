@@ -83,7 +83,7 @@ def _roughness(images: jax.Array, observed: jax.Array | None) -> Maps:
     return roughness(shrink(images, observed), cells_of(images.shape[2:]))
 
 
-@program
+@program(remember=True)
 def _maps(gain: jax.Array, images: jax.Array, observed: jax.Array | None) -> Maps:
     cells = cells_of(images.shape[2:])
     # One at a time, so that a subject's responses stay in the cache.
@@ -99,7 +99,7 @@ def _describe(state: MapLayers, batch: Batch) -> jax.Array:
     return _features(state, _maps(state.gain, batch.images, batch.observed))
 
 
-@program
+@program(remember=True)
 def _features(state: MapLayers, maps: Maps) -> jax.Array:  # (n, F)
     features = jax.vmap(describe_maps, (None, 0))(state.background, _departure(maps, state.mean))
     present = maps.seen.reshape(*features.shape[:2], -1).any(2, keepdims=True)

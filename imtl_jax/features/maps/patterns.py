@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from imtl_jax.core.numerics import einsum
+from imtl_jax.core.traces import storable
 
 SCALES = ("fine", "coarse")  # Each has half the samples of the last along every axis.
 KINDS = ("rising edges", "bright lines", "falling edges", "dark lines")
@@ -33,6 +34,7 @@ class Picture(NamedTuple):
     seen: jax.Array | None  # 1 or 0; None if all is
 
 
+@storable
 class Maps(NamedTuple):
     """Each `(..., channels, c_1, ..., c_D)`, in the order of modalities, scales, kinds, ways."""
 
