@@ -171,7 +171,8 @@ def _narrowed(sample: Sample, terms: np.ndarray) -> Sample:
 def _calibrate(guess: np.ndarray, targets: np.ndarray, classes: int) -> tuple[float, np.ndarray]:
     """The slope and shifts `(K,)` that turn guesses `(n, K)` into logits, or into the response."""
     if classes:
-        doubt = classes / (np.bincount(targets)[targets] + classes)
+        # The true class gets (n + 1) / (n + 2), as with Platt, however many the classes are.
+        doubt = classes / (classes - 1) / (np.bincount(targets)[targets] + 2)
         return platt(guess, targets, doubt, slopes=(0.1, None), shifted=True)
     truth = targets[:, None].astype(float)
     centred = (guess - guess.mean())[None], truth - truth.mean()
