@@ -1,5 +1,6 @@
 """What the three estimators share: the grid, the decomposition, and the features that follow."""
 
+import contextlib
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.subjects import spread
 from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine import novelty
+from imtl_jax.engine.compiling import showing_compilation
 from imtl_jax.engine.decomposition import Decomposition, Settings
 from imtl_jax.engine.extraction import Extractor, batch_size, encode_all, features_of, fit_extractor
 from imtl_jax.engine.grid import Grid, check_shape, choose_grid
@@ -242,10 +244,11 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         """All that is learned without labels, and the training subjects' features `(N, F)`."""
         bases, options = self._given_bases(), self.get_params(deep=False)
         unfitted = Decomposition(bases, np.full(1, np.nan, np.float32), True)
-        fitted = decomposer.fit(settings) if bases is None else unfitted
-        return fitted, *fit_extractor(
-            training.placement, fitted.bases, settings, self._keys(), options, training.grid.spacing
-        )
+        placement, spacing = training.placement, training.grid.spacing
+        with showing_compilation() if placement.verbose else contextlib.nullcontext():
+            fitted = decomposer.fit(settings) if bases is None else unfitted
+            keys = self._keys()
+            return fitted, *fit_extractor(placement, fitted.bases, settings, keys, options, spacing)
 
     def _keep(self, training: Placed, fitted: Decomposition, extractor: Extractor) -> None:
         if not (fitted.converged or fitted.failed):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.sparse import issparse
+from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import imtl_jax as imtl
@@ -54,7 +55,7 @@ OPTIONS = {"rank": 2, "penalty": 1.0, "features": "paper", "individual": False}
 ESTIMATORS = [
     Transformer(**OPTIONS),
     Classifier(**OPTIONS, head="l2"),
-    Regressor(**OPTIONS | {"rank": 10}, head="l2"),
+    Regressor(**OPTIONS, head="l2"),
 ]
 CHECKS = parametrize_with_checks(ESTIMATORS, expected_failed_checks=lambda _: CANNOT_APPLY)
 
@@ -62,4 +63,6 @@ CHECKS = parametrize_with_checks(ESTIMATORS, expected_failed_checks=lambda _: CA
 # scikit-learn 1.8 gives a generator, which pytest no longer takes.
 @pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_check(estimator, check):
+    if check.func.__name__ == "check_regressors_train":  # It needs all ten of its columns.
+        estimator = clone(estimator).set_params(rank=10)
     check(estimator)

@@ -9,6 +9,8 @@ from imtl_jax.features.descriptors.calibration import Calibration, place_descrip
 from imtl_jax.features.descriptors.describe import Subject, describe_subject, plans
 from imtl_jax.features.descriptors.tiles import as_tiles, blur
 
+_SHARP = 0.25  # The share left unsmoothed, so that a speck's peak stays on its own pixel.
+
 
 @program(remember=True)
 def evidence(
@@ -38,9 +40,8 @@ def evidence(
         return jax.grad(score)(jnp.zeros_like(subject.image[0]))
 
     place = place_descriptors(calibration, layers)
-    pooled = blur(
-        jax.lax.map(influence, (Subject(images, layers.weights, place, observed), gradient))
-    )
+    raw = jax.lax.map(influence, (Subject(images, layers.weights, place, observed), gradient))
+    pooled = _SHARP * raw + (1 - _SHARP) * blur(raw)
     maps = pooled + evidence_of_weights(calibration, layers, place, gradient)
     if observed is None or observed.ndim == 2:
         return maps
