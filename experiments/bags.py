@@ -1,5 +1,6 @@
 """Bags of ten images with one label, of which one image, or every image, carries the signal."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -30,8 +31,8 @@ def main() -> None:
         raise ValueError("--bags needs two numbers, and --positives none above --size")
     settings = [_setting(each, positives) for positives in POSITIVES() for each in SETS()[0]]
     methods = [
-        Method("averaged", "Each image takes its bag's label", lambda *a: _accuracy(*a, False)),
-        Method("bags", "bags=", lambda *a: _accuracy(*a, True)),
+        Method("averaged", "Each image takes its bag's label", _accuracy),
+        Method("bags", "bags=", functools.partial(_accuracy, pooled=True)),
     ]
     EXPERIMENT.publish(tables.by_setting(EXPERIMENT.run(settings, methods)))
 
@@ -69,7 +70,7 @@ def _setting(image_set: ImageSet, positives: int) -> Setting:
     )
 
 
-def _accuracy(data: list[Sample], seed: int, pooled: bool) -> dict[str, float]:
+def _accuracy(data: list[Sample], seed: int, pooled: bool = False) -> dict[str, float]:
     train, test = data
     units: dict[str, Any] = {"bags" if pooled else "groups": train.groups}
     with warnings.catch_warnings():

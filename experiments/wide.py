@@ -119,7 +119,9 @@ def report(results: Results) -> str:
             for setting in results.settings
         )
         signs = [1, -1][: len(names)]
-        return [np.array([np.dot(x, signs) for x in row if None not in x]) for row in rows]
+        return [
+            np.array([np.array(x, float) @ signs for x in row if None not in x]) for row in rows
+        ]
 
     pairs = [pair for pair in _PAIRS if titles.keys() >= {*pair}]
     sections = {

@@ -85,7 +85,7 @@ def setting(folder: str | Path, name: str) -> Setting:
 
     def draw(seed: int) -> Trial:
         try:
-            return Trial(*map(everyone.take, split(seed, *everyone[1:3])))
+            return Trial(*map(everyone.take, split(seed, everyone[1], np.asarray(everyone[2]))))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
 

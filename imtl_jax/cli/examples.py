@@ -59,7 +59,7 @@ def example(result: Evaluation, dataset: Dataset, n: int, tiled: bool) -> Exampl
         traced = model._trace(model._see(own, None, None, bag.bags, bag.covariates))
         parts = np.zeros(1) if traced[-1] is None else traced[-1]
         parts = parts * (np.sign(parts.sum()) if result.classes is None else _sign(model, call))
-        shown = parts.argmax(keepdims=True)  # Only its map is made: a bag may be a whole slide.
+        shown = np.array([parts.argmax()])  # Only its map is made: a bag may be a whole slide.
         one, trace = own.take(shown), (None if each is None else each[shown] for each in traced)
         [evidence] = model._maps(model._new(one, None, None), *trace)
         figure = _draw(model, one, _sign(model, result.positive) * evidence)

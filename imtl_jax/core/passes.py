@@ -148,7 +148,8 @@ def _over_strips(add: Callable[[Any, Cut, Any], Any], images: jax.Array, start: 
 
         return add(value, cut, top), None
 
-    return lax.scan(strip, start, np.arange(0, rows, height, dtype=np.int32))[0]
+    firsts: Any = np.arange(0, rows, height, dtype=np.int32)
+    return lax.scan(strip, start, firsts)[0]
 
 
 def _strip(batch: Observations, cut: Cut) -> tuple[jax.Array, jax.Array]:

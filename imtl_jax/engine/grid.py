@@ -97,7 +97,8 @@ class Grid(NamedTuple):
         if self.usual is not None and unknown.any() and (own.files or not unknown.all()):
             usual = describe_spacing(self.usual)
             yield f"{such_as(unknown)} state no spacing, and are taken to have the usual {usual}"
-        if (cropped := (sizes > np.multiply(self.shape, _SAME)).any(axis=1)).any():
+        cropped = np.asarray((sizes > np.multiply(self.shape, _SAME)).any(axis=1))
+        if cropped.any():
             yield (
                 f"{such_as(cropped)} reach beyond the model's {describe_shape(self.shape)} and are "
                 "cropped about the centre; 'imtl scan' covers a large image whole"

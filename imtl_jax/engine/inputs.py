@@ -44,7 +44,7 @@ class Images:
         self.modalities: Sequence[str] | None = getattr(X, "modalities", None)
         own = ~np.ma.getmaskarray(X) if np.ma.is_masked(X) else getattr(X, "observed", None)
         self._array = np.ma.getdata(X) if np.ma.isMaskedArray(X) else X
-        self._masks = [
+        self._masks: list[Any] = [
             mask if hasattr(mask, "shape") else np.asarray(mask)
             for mask in (observed, own)
             if mask is not None

@@ -119,7 +119,7 @@ def glance(
     far = familiar.out_of_range(found)  # In all of the first three, or else in the grey levels.
     typical = np.median(np.maximum(far[..., :_LEVEL].min(axis=2), far[..., _LEVEL]), axis=0)
     if typical.max() > 1:
-        m = typical.argmax()
+        m = int(typical.argmax())
         peaks = np.exp([np.nanmedian(found[:, m, 2]), familiar.centre[m, 2]])
         warnings.warn(
             f"the range of {modalities[m]} reaches about {peaks[0]:.3g} in these images, but "

@@ -189,7 +189,9 @@ class LayerPredictor(Answers):
         if (bags is None, covariates is None) != (others[2] is None, others[3] is None):
             raise ValueError("give bags_val with bags, and covariates_val with covariates")
         count = placed.own.present.shape[1]
-        new = self._like(placed.grid, placed.modalities, count, given["X_val"], *others[:2])
+        new = self._like(
+            placed.grid, placed.modalities, count, given["X_val"], others[0], others[1]
+        )
         return training, _Labelled.of(new, given["y_val"], others[2], others[3], "_val")
 
     def _plan(
@@ -273,9 +275,11 @@ class LayerPredictor(Answers):
         return family(self._keys()[0]).advice
 
     def _settings_to_try(self) -> list[Settings]:
-        ranks, penalties, _ = self._advice()
-        ranks = _choices("rank", self.rank, ranks)
-        penalties = _choices("penalty", self.penalty, penalties if self.individual else [1.0])
+        advice = self._advice()
+        ranks = _choices("rank", self.rank, advice.ranks)
+        penalties = _choices(
+            "penalty", self.penalty, advice.penalties if self.individual else [1.0]
+        )
         grid = [self._settings(*pair) for pair in itertools.product(ranks, penalties)]
         return list(dict.fromkeys(settings._replace(seed=grid[0].seed) for settings in grid))
 

@@ -21,7 +21,7 @@ _POOLS = ("mean", "highest less mean", "lowest less mean")
 class Bags(NamedTuple):
     """Which images belong together. Bags are numbered in order of appearance."""
 
-    index: np.ndarray  # (N,) each image's bag
+    index: np.ndarray  # type: ignore[assignment]  # (N,) each image's bag
     first: np.ndarray  # (B,) each bag's first image
     names: np.ndarray  # (B,)
 
@@ -73,7 +73,7 @@ class Pooling(NamedTuple):
         each = [features[rows][_distinct(features[rows])] for rows in bags.members()]
         sizes = np.array(list(map(len, each)))
         subset = max(int(np.quantile(sizes, 0.1, method="lower")), min(sizes.max(), 2))
-        within = sum(x.var(axis=0) * len(x) for x in each) / max((sizes - 1).sum(), 1)
+        within = sizes @ np.array([x.var(axis=0) for x in each]) / max((sizes - 1).sum(), 1)
         zeros = np.zeros(3 * len(within))
         pooling = cls(int(subset), int(sizes.max()), zeros, within, zeros)
         rows = pooling.rows(features, bags)

@@ -38,7 +38,7 @@ class Columns(NamedTuple):
         distinct = []
         for number, part in enumerate(parts, 1):
             if seen.intersection(part.names):
-                part = cls(*(text + f" ({number})" for text in part[:3]), *part[3:])
+                part = cls._make([*(text + f" ({number})" for text in part[:3]), *part[3:]])
             seen.update(part.names)
             distinct.append(part)
         return cls._make(map(np.concatenate, zip(*distinct, strict=True)))
