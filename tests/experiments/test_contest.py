@@ -45,8 +45,11 @@ def test_the_ablation_starts_from_the_default_and_needs_the_layers(tmp_path):
 
 
 def test_evidence(tmp_path, data):
-    _, metrics = run(evidence, tmp_path / "e", "--sets=hidden_signal")
-    assert metrics["hidden_signal", "imtl"]["hit"] > 5 * metrics["hidden_signal", "chance"]["hit"]
+    """In one draw this small the shared layers may absorb training spots, and so draw the peaks."""
+    run(evidence, tmp_path / "e", "--sets=hidden_signal", "--replications=4")
+    found = records.read(tmp_path / "e")
+    ours, chance = ([r.metrics["hit"] for r in found if r.method == m] for m in ("imtl", "chance"))
+    assert np.mean(ours) > 10 * np.mean(chance)
     with pytest.raises(ValueError, match="masks"):
         run(evidence, tmp_path / "none", data, "--sets=first")
 

@@ -41,8 +41,8 @@ def evidence(
 
     place = place_descriptors(calibration, layers)
     raw = jax.lax.map(influence, (Subject(images, layers.weights, place, observed), gradient))
-    shared = evidence_of_weights(calibration, layers, place, gradient)
-    maps = _SHARP * raw + blur((1 - _SHARP) * raw + shared)
+    pooled = _SHARP * raw + (1 - _SHARP) * blur(raw)
+    maps = pooled + evidence_of_weights(calibration, layers, place, gradient)
     if observed is None or observed.ndim == 2:
         return maps
     return jnp.where(observed.any(1), maps, 0)
