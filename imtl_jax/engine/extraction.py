@@ -233,9 +233,10 @@ def _describe_encoded(
     return [each.describe(state, batch) for each, state in extractor.parts()], present
 
 
-@program
-def _present(observed: jax.Array) -> jax.Array:  # (n, M)
-    return observed.reshape(*observed.shape[:2], -1).any(axis=2)
+def _present(observed: jax.Array) -> Any:  # (n, M)
+    """In NumPy where it can be, so that a mask costs no program of its own."""
+    mask = observed if isinstance(observed, jax.core.Tracer) else np.asarray(observed)
+    return mask.reshape(*mask.shape[:2], -1).any(axis=2)
 
 
 def _explain(
