@@ -74,7 +74,7 @@ def _accuracy(data: list[Sample], seed: int, pooled: bool = False) -> dict[str, 
     train, test = data
     units: dict[str, Any] = {"bags" if pooled else "groups": train.groups}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*copies")
+        warnings.filterwarnings("ignore", ".*(copies|single group)")
         model = imtl.IMTLClassifier(random_state=seed).fit(train.images, train.labels, **units)
     return {"accuracy": model.score(test.images, test.labels, bags=test.groups)}
 

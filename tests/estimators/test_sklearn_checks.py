@@ -1,5 +1,7 @@
 """scikit-learn's own checks. They feed tables, so a thin subclass lays each row out as an image."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.sparse import issparse
@@ -7,6 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import imtl_jax as imtl
+from imtl_jax.engine.decomposition import Decomposition
 
 
 def as_images(X):
@@ -29,15 +32,26 @@ class FromTables:
         return tags
 
 
+class OnPlainBases(FromTables):
+    """The checks use dozens of shapes. Only the transformer compiles the solver for each."""
+
+    def _learn(self, training, decomposer, settings):
+        count, *sizes = training.placement.images.shape[1:]
+        first = np.eye(sizes[0], settings.rank, dtype="f")
+        bases = tuple(np.stack([b] * count) for b in (first, np.ones((1, settings.rank), "f")))
+        solved = SimpleNamespace(fit=lambda _: Decomposition(bases, np.array([1.0, 0.0]), True))
+        return super()._learn(training, solved, settings)
+
+
 class Transformer(FromTables, imtl.IMTLTransformer):
     pass
 
 
-class Classifier(FromTables, imtl.IMTLClassifier):
+class Classifier(OnPlainBases, imtl.IMTLClassifier):
     pass
 
 
-class Regressor(FromTables, imtl.IMTLRegressor):
+class Regressor(OnPlainBases, imtl.IMTLRegressor):
     pass
 
 
