@@ -36,7 +36,7 @@ def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
         sentences.append(
             "Each bag's features were pooled by their mean, highest and lowest value, corrected "
             "for its size, as was a score of each image that was learned from the training bags' "
-            "labels. A bag got one prediction."
+            "labels. Which of these the head used was chosen in tuning. A bag got one prediction."
         )
     beside = (
         f" and the covariates {', '.join(result.covariates.names)}" if result.covariates else ""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from imtl_jax.heads.columns import Columns
+from imtl_jax.heads.columns import NO_STAND_IN, Columns
 from imtl_jax.heads.targets import one_each
 
 _POOLS = ("mean", "highest less mean", "lowest less mean")
@@ -115,11 +115,11 @@ class Pooling(NamedTuple):
         return found, parts
 
     def columns(self, columns: Columns) -> Columns:
-        names, groups, families, _, resolution = (np.tile(field, 3) for field in columns)
-        pools = np.repeat(np.array(_POOLS, object), len(columns.names))
-        stand_in = Columns.of([("", "")] * len(names), "").stand_in
-        return Columns(
-            pools + " of " + names, pools + " of " + groups, families, stand_in, resolution
+        tiled = Columns._make(np.tile(field, 3) for field in columns)
+        pools = np.repeat(np.array(_POOLS, object), len(columns.names)) + " of "
+        stand_in = np.full(len(pools), NO_STAND_IN)
+        return tiled._replace(
+            names=pools + tiled.names, groups=pools + tiled.groups, stand_in=stand_in
         )
 
     def _weights(self, size: int) -> np.ndarray:  # (3, size)

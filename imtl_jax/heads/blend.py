@@ -92,6 +92,7 @@ def tune_blend(
     blocks: Sequence[str] | np.ndarray,
     stand_in: np.ndarray | None = None,
     resolution: float | np.ndarray = 0.0,
+    straight: np.ndarray | None = None,
 ) -> Tuned:
     """Fits the head, with a table row for it and for each member. Classes count equally.
 
@@ -100,9 +101,12 @@ def tune_blend(
         blocks: Each feature's group.
         stand_in: `(F,)`, the value that each feature holds where it could not be measured.
         resolution: Features that vary by less than this, one for all or `(F,)`, are left out.
+        straight: `(F,)`, true for features that get one slope on both sides of their mean.
     """
     terms = Terms.of(problem.features, stand_in, resolution)
     everyone, targets = _everyone(problem, terms)
+    if straight is not None:
+        everyone.terms[:, len(straight) + np.flatnonzero(straight)] = 0
     level = balance(everyone.targets) @ everyone.targets
     folds = _extend(problem.folds, targets, len(problem.features))
     held = np.concatenate([unseen for _, unseen in folds])

@@ -16,6 +16,7 @@ class Columns(NamedTuple):
     families: np.ndarray  # Features from one source, such as a network or the covariates.
     stand_in: np.ndarray  # The value that a feature holds where it could not be measured.
     resolution: np.ndarray  # A feature that varies by less is left out.
+    spare: np.ndarray  # True for those that the default head uses only if they clearly help.
 
     @classmethod
     def of(
@@ -29,7 +30,8 @@ class Columns(NamedTuple):
         names, groups = np.array(table, object).reshape(-1, 2).T
         held = np.full(len(table), NO_STAND_IN if stand_in is None else stand_in, float)
         families = np.full(len(table), family, object)
-        return cls(names, groups, families, held, np.full(len(table), resolution))
+        spare = np.zeros(len(table), bool)
+        return cls(names, groups, families, held, np.full(len(table), resolution), spare)
 
     @classmethod
     def join(cls, parts: Sequence["Columns"]) -> "Columns":

@@ -41,9 +41,14 @@ class Rows(NamedTuple):
         return cls(Pooling.of(features, bags) if pooled else None, covariates)
 
     def apply(self, described: Described) -> np.ndarray:  # (B, F')
-        _, bags, table = described
-        values = self._scored(described.features)
+        return self._of_scored(described._replace(features=self._scored(described.features)))
+
+    def _of_scored(self, described: Described) -> np.ndarray:
+        values, bags, table = described
         rows = values if self.pooling is None else self.pooling.rows(values, bags)
+        if self.witnesses is not None:
+            means, peaks = self._scores_at()
+            rows[:, peaks] += witnesses.LEVEL_KEPT * rows[:, means]
         return np.hstack([rows, *encode_table(self.covariates, table, bags)])
 
     def columns(self, columns: Columns) -> Columns:
@@ -53,7 +58,21 @@ class Rows(NamedTuple):
             table = [(f"witness score {k + 1}", family) for k in range(count)]
             columns = Columns.join([columns, Columns.of(table, family)])
         own = columns if self.pooling is None else self.pooling.columns(columns)
+        if self.witnesses is not None:
+            peaks = self._scores_at()[1]
+            own.names[peaks] = "peak of " + columns.names[-len(peaks) :]
+            # Whatever else seems to help is more often a trait of the training patients or wells.
+            if self.witnesses.rare:
+                own.spare[:], own.spare[peaks] = True, False
+            elif self.witnesses.rare is not None:
+                own.spare[own.families == witnesses.FAMILY] = True
         return Columns.join([own, covariate_columns(self.covariates)]) if self.covariates else own
+
+    def _scores_at(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns `(K,)` of the witness scores' means, and of their peaks."""
+        features, scores = self.witnesses.coef.shape
+        means = features + np.arange(scores)
+        return means, means + features + scores
 
     def by_feature(self, slopes: np.ndarray) -> np.ndarray:
         """From a gradient `(n, F')` in the rows, that `(n, F)` in each feature, over its pools."""
@@ -69,7 +88,12 @@ class Rows(NamedTuple):
         return self._unscored(found), parts
 
     def _of_images(self, slopes: np.ndarray) -> np.ndarray:
-        return slopes[:, : slopes.shape[1] - sum(len(c.stand_in) for c in self.covariates)]
+        """The gradient in what `Pooling.rows` gives."""
+        own = slopes[:, : slopes.shape[1] - sum(len(c.stand_in) for c in self.covariates)].copy()
+        if self.witnesses is not None:
+            means, peaks = self._scores_at()
+            own[:, means] += witnesses.LEVEL_KEPT * own[:, peaks]
+        return own
 
     def _scored(self, features: np.ndarray) -> np.ndarray:
         if self.witnesses is None:
@@ -94,5 +118,9 @@ def learn_rows(described: Described, plan: Plan, pooled: bool) -> tuple[Rows, np
     folds = plan.folds or tuning_folds(y, classes, None, 0)
     learned, scores = witnesses.learn_witnesses(features, bags, sides, folds)
     described = described._replace(features=np.hstack([features, scores]))
-    rows = Rows.of(described, pooled)
-    return rows._replace(witnesses=learned), rows.apply(described)
+    rows = Rows.of(described, pooled)._replace(witnesses=learned)
+    own = rows._of_scored(described)
+    if classes:
+        rare = witnesses.is_rare(*(own[:, at] for at in rows._scores_at()), sides)
+        rows = rows._replace(witnesses=learned._replace(rare=rare))
+    return rows, own

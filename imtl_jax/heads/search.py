@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, Ridge
 from sklearn.svm import SVC, SVR
 
+from imtl_jax.heads import witnesses
 from imtl_jax.heads.blend import tune_blend
 from imtl_jax.heads.calibration import platt
 from imtl_jax.heads.columns import Columns
@@ -33,8 +34,7 @@ Trainer = Callable[[np.ndarray, np.ndarray, int, Any], Head]  # features, target
 def tune_head(kind: Any, problem: Problem, columns: Columns) -> Tuned:
     """Fits the "blend", one of `HEADS`, or a clone of an estimator."""
     if kind == "blend":
-        groups = columns.groups.tolist()
-        return tune_blend(problem, groups, columns.stand_in, columns.resolution)
+        return _blend(problem, columns)
     train, grid = _KINDS[kind] if isinstance(kind, str) else (_own(kind), [None])
     tried, table, first = [], [], len(next(problem.trials())[3])
     for c in grid:
@@ -61,6 +61,19 @@ def class_priors(kind: Any, targets: np.ndarray) -> np.ndarray:  # (K,)
     level = kind != "l1" and isinstance(kind, str)
     level = level or "balanced" in map(str, getattr(kind, "get_params", dict)().values())
     return np.full(len(counts), 1 / len(counts)) if level else counts / len(targets)
+
+
+def _blend(problem: Problem, columns: Columns) -> Tuned:
+    """Without the spare columns, unless they gain more than two standard errors of accuracy."""
+    given = problem, columns.groups.tolist(), columns.stand_in
+    blend = functools.partial(tune_blend, *given, straight=columns.families == witnesses.FAMILY)
+    whole = blend(columns.resolution)
+    if not columns.spare.any():
+        return whole
+    lean = blend(np.where(columns.spare, np.inf, columns.resolution))
+    count = len(problem.targets if problem.validation is None else problem.validation[1])
+    error = np.sqrt((lean.score.score * (1 - lean.score.score) + 1 / count) / count)
+    return whole if whole.score.score > lean.score.score + 2 * error else lean
 
 
 def _linear(

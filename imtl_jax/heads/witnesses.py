@@ -4,6 +4,9 @@ A rare signal shows in many features of one image at once, and pooling each feat
 that. So for each class a discriminant is learned that sets the most telling image of each of its
 bags, the witness, against all the images of the other bags. A bag's witness is chosen by the
 discriminant of the other bags, or it would only confirm itself.
+
+A bag's peak is its highest score less half its mean score. Less all of the mean, it would not move
+when a whole patient or well is shifted, but a bag of nothing but witnesses would look healthy.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,8 @@ from imtl_jax.heads.fitted import Scaling
 from imtl_jax.heads.folds import Fold
 
 FAMILY = "witnesses"
+LEVEL_KEPT = 0.5  # The share of a bag's mean score that stays in its peak.
+_RARE, _SURE = 3.0, 2.0  # A ratio of two contrasts, and a t statistic.
 _CLIP = 3.0  # In standard deviations.
 _ROUNDS, _SHARPNESS = 3, 3.0
 _FOCUS = (1, 2)  # A feature's prior variance is its own contrast to these powers, in turn.
@@ -26,6 +31,7 @@ class Witnesses(NamedTuple):
     scaling: Scaling
     coef: np.ndarray  # (F, K); a score is about 1 for a witness, and 0 for other bags' images
     intercept: np.ndarray  # (K,)
+    rare: bool | None = None  # Whether the signal is in few of a bag's images; None if not asked.
 
     def scores(self, features: np.ndarray) -> np.ndarray:  # (N, K)
         return self.scaling.apply(features).clip(-_CLIP, _CLIP) @ self.coef + self.intercept
@@ -64,6 +70,18 @@ def learn_witnesses(
     return fit(np.arange(len(sides))), unseen
 
 
+def is_rare(means: np.ndarray, peaks: np.ndarray, sides: np.ndarray) -> bool:
+    """Whether a class's peaks surely stand out, and far more than any class's mean scores do.
+
+    All three are `(B, K)`. A signal in every image moves the means more than the peaks.
+    """
+    if min(sides.sum(axis=0).min(), (~sides).sum(axis=0).min()) < 2:
+        return False
+    level, peak = (x.mean(0, where=sides) - x.mean(0, where=~sides) for x in (means, peaks))
+    error = np.sqrt(sum(peaks.var(0, ddof=1, where=own) / own.sum(0) for own in (sides, ~sides)))
+    return bool(np.any((peak > _RARE * level.max()) & (peak > _SURE * error)))
+
+
 def _discriminant(
     z: np.ndarray, own: list[np.ndarray], others: list[np.ndarray]
 ) -> tuple[np.ndarray, float]:
@@ -88,7 +106,8 @@ def _discriminant(
         return contrast, 0.0
     strength = contrast**2 / (variance + witnesses.var(axis=0))
     priors = (strength**power / np.mean(strength**power) / variance for power in _FOCUS)
-    each = [_shrunk(rest, prior, contrast[None])[0] for prior in priors]
+    both = np.vstack([rest, witnesses - contrast])
+    each = [_shrunk(both, prior, contrast[None])[0] for prior in priors]
     coef = np.mean([way / (way @ contrast) for way in each], axis=0)
     return coef, -float(centre @ coef)
 

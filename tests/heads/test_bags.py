@@ -68,6 +68,46 @@ def test_a_faint_signal_in_many_features_of_one_image_is_found(rare):
     assert np.mean(calls(seen, new, bags, y) == y) >= 0.9
 
 
+def planted(rng, y, share, shift=0.0):
+    """Bags of ten, of which class 1 has the signal in so many images."""
+    x = rng.normal(size=(len(y), 10, 40)) + shift
+    x[y == 1, :share, :20] += 2
+    return x.reshape(-1, 40)
+
+
+@pytest.mark.parametrize(("share", "rare"), [(0, False), (1, True), (10, False)])
+def test_a_rare_signal_is_told_from_one_in_every_image(share, rare):
+    y, rng = np.arange(40) % 2, np.random.default_rng(0)
+    described = Described(planted(rng, y, share), bags_of([10] * 40), {})
+    assert learn_rows(described, plan_tuning(True, y, 40), True)[0].witnesses.rare is rare
+
+
+@pytest.mark.parametrize(("share", "shift"), [(1, 0.25), (10, 0)])
+def test_a_rare_signal_is_found_in_shifted_bags_and_in_bags_full_of_it(share, shift):
+    y, rng = np.arange(40) % 2, np.random.default_rng(0)
+    seen, new = planted(rng, y, 1), planted(rng, y, share, shift)
+    assert np.mean(calls(seen, new, bags_of([10] * 40), y) == y) >= 0.95
+
+
+def test_slopes_pass_through_the_peaks():
+    y, bags, rng = np.arange(20) % 2, bags_of([4] * 20), np.random.default_rng(0)
+    x, way = rng.uniform(size=(2, 80, 5))  # Too even to be clipped.
+    rows, own = learn_rows(Described(x, bags, {}), plan_tuning(True, y, 20), True)
+    slopes = rng.normal(size=own.shape)
+    before, after = (rows.apply(Described(x + t * way, bags, {})) for t in (0, 1e-7))
+    found, _ = rows.trace(Described(x, bags, {}), slopes)
+    assert_allclose((found * way).sum(), ((after - before) * slopes).sum() / 1e-7, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("strength", "used"), [(0, False), (3, True)])
+def test_spare_columns_are_used_only_where_they_clearly_help(strength, used):
+    y, rng = np.arange(60) % 2, np.random.default_rng(0)
+    x = rng.normal(size=(60, 2)) + np.outer(y, [1, strength])
+    columns = Columns.of([("a", "a"), ("b", "b")], "all")._replace(spare=np.array([False, True]))
+    head = tune_head("blend", plan_tuning(True, y, 60).problem(x, None), columns).head
+    assert head.slopes(x, np.tile([-1.0, 1.0], (60, 1)))[:, 1].any() == used
+
+
 def test_two_labels_in_a_bag_are_named():
     with pytest.raises(ValueError, match=r"bag 'b' has two values of y: 1 in row 0 and 0 in row 2"):
         Bags.of(["b", "a", "b"], 3).shared("y", [1, 1, 0])
