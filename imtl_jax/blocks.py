@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from imtl_jax.core import blocks, checks, updates
 from imtl_jax.core.blocks import Candidate
 from imtl_jax.core.constraints import Constraint
-from imtl_jax.core.layers import Factors, Layers, basis_images
+from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.subjects import Observations, pool, prepare, project
 
 __all__ = ["Candidate", "basis_block", "best_block", "individual_block", "weights_block"]
@@ -39,7 +39,7 @@ def weights_block(
     Σ_q Σ_m <B[m, r], B[m, q]> w[n, q] = Σ_m <X[n, m] - S[n], B[m, r]>
     """
     layers, batch = _checked(layers, images, observed, 0, constraint)
-    projected = project(batch.images, basis_images(layers.bases))
+    projected = project(batch.images, layers.bases)
     target = updates.weights_target(layers, projected, batch.present)
     normal = updates.weights_normal(layers.bases, batch.present)
     return blocks.weights_block(layers.weights, target, normal, constraint)

@@ -1,6 +1,8 @@
 """The entry point: results go to standard output, and a mistake gets one line on standard error."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import logging
@@ -11,12 +13,16 @@ from collections.abc import Iterator, Sequence
 
 from imtl_jax.cli.arguments import parse_arguments
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _log = logging.getLogger("imtl_jax")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command. Returns 0, 1 for bad input, or 130 if interrupted; bad usage exits with 2."""
     arguments = parse_arguments(argv)
+    if argv is None:  # The process is ours, and would search its imports for garbage for a second.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A label may not fit the encoding.
     with _one_line_messages():

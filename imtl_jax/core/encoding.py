@@ -13,7 +13,6 @@ from imtl_jax.core.implicit import with_implicit_gradient
 from imtl_jax.core.layers import (
     Factors,
     Layers,
-    basis_images,
     blank_layers,
     individual_energy,
     population_energy,
@@ -113,15 +112,15 @@ def _solve(
 ) -> Encoding:
     """Alternates individual layers and weights. Only gaps in a window need further passes."""
     individual, constraint = model.individual, model.constraint
-    present, patterns, count = batch.present, basis_images(bases), len(batch.images)
+    present, count = batch.present, len(batch.images)
     normal, gaps = weights_normal(bases, present, batch.window), _has_gaps(batch)
-    rounding = epsilon(patterns) ** 2 * jnp.sum(flat(batch.images) ** 2, axis=1)
+    rounding = epsilon(batch.images) ** 2 * jnp.sum(flat(batch.images) ** 2, axis=1)
     amplification = jnp.sum(diagonal_of(normal.gram) * diagonal_of(normal.inverse), axis=1)
 
     def step(carry: tuple) -> tuple:
         (old, converged, steps), moving, read, done = carry
         if batch.pixels is not None:
-            read = jax.lax.cond(gaps, lambda: read_filled(batch, old, patterns)[:2], lambda: read)
+            read = jax.lax.cond(gaps, lambda: read_filled(batch, old, bases)[:2], lambda: read)
         projected, total = read
         new, own_gains, broken = old, jnp.zeros_like(rounding), jnp.zeros_like(moving)
         given = (old, total, present, penalty, batch.window, constraint)
@@ -146,7 +145,7 @@ def _solve(
     if individual:
         layers = start_individual(layers, batch, constraint)
     found = Encoding(layers, jnp.zeros(count, bool), jnp.zeros(count, jnp.int32))
-    read = project(batch.images, patterns), batch.total
+    read = project(batch.images, bases), batch.total
     start = (found, jnp.ones(count, bool), read, jnp.zeros_like(max_iter))
     return jax.lax.while_loop(lambda c: c[1].any() & (c[3] < max_iter), step, start)[0]
 

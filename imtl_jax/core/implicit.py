@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
 from imtl_jax.core.constraints import Constraint
-from imtl_jax.core.layers import Factors, Layers, basis_energy, basis_images, individual_energy
+from imtl_jax.core.layers import Factors, Layers, basis_energy, individual_energy
 from imtl_jax.core.numerics import contract, einsum, epsilon, power, unit
 from imtl_jax.core.objective import overlap, penalised_loss
 from imtl_jax.core.subjects import Observations, project
@@ -53,7 +53,7 @@ def _as_root(
 ) -> Layers:
     energy = jax.lax.stop_gradient(basis_energy(bases).sum(axis=0))
     lengths = jnp.sqrt(jnp.where(energy == 0, 1, energy))
-    projected = project(subjects.images, basis_images(bases))
+    projected = project(subjects.images, bases)
 
     def one(
         weights: jax.Array, factors: Factors, subject: Observations, projected: jax.Array

@@ -11,6 +11,8 @@ from imtl_jax.core.traces import storable
 
 Factors = tuple[jax.Array, ...]  # one array a spatial mode
 
+FEW = 8  # For so few subjects, making the layers' images would cost more than all their use.
+
 
 @storable
 class Layers(NamedTuple):
@@ -39,8 +41,13 @@ def basis_images(bases: Sequence[jax.Array]) -> jax.Array:  # (R, M, p_1, ..., p
 
 def population(layers: Layers) -> jax.Array:  # (N, M, p_1, ..., p_D)
     """The part of each image that the shared layers explain."""
-    shared = basis_images(layers.bases)
-    return einsum("nr,rp->np", layers.weights, flat(shared)).reshape(-1, *shared.shape[1:])
+    weights, bases, _ = layers
+    if len(weights) <= FEW:
+        *leading, last = (basis.swapaxes(1, 2) for basis in bases)
+        rows = jnp.broadcast_to(outer(leading), (len(weights), *outer(leading).shape))
+        return einsum("nmr...,nmrp->nm...p", rows, last[None] * weights[:, None, :, None])
+    shared = basis_images(bases)
+    return einsum("nr,rp->np", weights, flat(shared)).reshape(-1, *shared.shape[1:])
 
 
 @jax.jit

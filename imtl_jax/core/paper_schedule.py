@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from imtl_jax.core import solver, stopping
 from imtl_jax.core.cohort import Resident
 from imtl_jax.core.constraints import Constraint
-from imtl_jax.core.layers import Layers, basis_images, reconstruct
+from imtl_jax.core.layers import Layers, reconstruct
 from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.passes import complete
 from imtl_jax.core.starts import allowed, start_individual
@@ -82,7 +82,7 @@ def _modality_layers(
 
     def step(carry: tuple) -> tuple:
         old, damping, _, _, count = carry
-        target = weights_target(old, project(images, basis_images(old.bases)), present)
+        target = weights_target(old, project(images, old.bases), present)
         new, _ = update_weights(old, target, weights_normal(old.bases, present), constraint)
         pooled = pool(images, new.weights)
         (new, _, broken), damping, _ = update_bases(

@@ -4,7 +4,7 @@ A strip is some rows of every image. Rows are never the sharded axis.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from imtl_jax.core.layers import Layers, reconstruct
 from imtl_jax.core.numerics import flat, outer, where
 from imtl_jax.core.subjects import (
     Observations,
+    Patterns,
     on_one_device,
     pool,
     project,
@@ -62,7 +63,7 @@ def observed_sums(batch: Observations) -> tuple[jax.Array, jax.Array]:
     return _over_strips(add, batch.given, (zero, zero))
 
 
-def read_filled(batch: Observations, fill: Fill, patterns: jax.Array) -> Reading:
+def read_filled(batch: Observations, fill: Fill, patterns: Patterns) -> Reading:
     """`project` and the modalities' sum, with the gaps inside each subject's window filled.
 
     The loss on images filled from some layers touches the masked loss at those layers and lies
@@ -75,13 +76,14 @@ def read_filled(batch: Observations, fill: Fill, patterns: jax.Array) -> Reading
             guess *= outer((cut(batch.window[0], 1), *batch.window[1:]))[:, None]
         filled = where(mask, images, guess)
         return Reading(
-            old.projected + project(filled, cut(patterns, 2)),
+            old.projected + project(filled, _cut_patterns(patterns, cut)),
             lax.dynamic_update_slice_in_dim(old.total, sum_modalities(filled), top, 1),
             old.error + jnp.sum((filled - guess) ** 2),
         )
 
-    shapes = (len(batch.given), len(patterns)), batch.total.shape, ()
-    return _over_strips(add, batch.given, Reading(*(jnp.zeros(s, patterns.dtype) for s in shapes)))
+    rank = patterns[0].shape[2] if isinstance(patterns, Sequence) else len(patterns)
+    shapes, dtype = ((len(batch.given), rank), batch.total.shape, ()), batch.given.dtype
+    return _over_strips(add, batch.given, Reading(*(jnp.zeros(s, dtype) for s in shapes)))
 
 
 def pool_filled(batch: Observations, fill: Fill, weights: jax.Array) -> jax.Array:
@@ -158,9 +160,14 @@ def _strip(batch: Observations, cut: Cut) -> tuple[jax.Array, jax.Array]:
     return cut(batch.given, 2), cut(mask, 2)
 
 
+def _cut_patterns(patterns: Any, cut: Cut) -> Any:
+    if isinstance(patterns, Sequence):
+        return cut(patterns[0], 1), *patterns[1:]
+    return cut(patterns, 2)
+
+
 def _guess(layers: Layers, cut: Cut) -> jax.Array:
-    bases, individual = ((cut(each[0], 1), *each[1:]) for each in layers[1:])
-    return reconstruct(Layers(layers.weights, bases, individual))
+    return reconstruct(Layers(layers.weights, *(_cut_patterns(x, cut) for x in layers[1:])))
 
 
 def _stand_in(batch: Observations, fill: Fill, cut: Cut) -> jax.Array:

@@ -11,7 +11,7 @@ from imtl_jax.core.canonical import canonical
 from imtl_jax.core.cohort import Cohort
 from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
-from imtl_jax.core.layers import Factors, Layers, basis_images, blank_layers
+from imtl_jax.core.layers import Factors, Layers, blank_layers
 from imtl_jax.core.numerics import where
 from imtl_jax.core.objective import overlap, penalised_loss
 from imtl_jax.core.passes import over_totals, pool_filled, read_filled
@@ -82,13 +82,13 @@ def _improve_rows(
     batch = suited(batch, model.constraint)
     layers, present = confined(_join(rows, bases), batch), batch.present
     if batch.pixels is None:
-        target = project(batch.images, basis_images(bases))
+        target = project(batch.images, bases)
         unknown = jnp.full((), -jnp.inf, penalty.dtype)
         objective = jax.lax.cond(
             due, lambda: penalised_loss(layers, batch, penalty), lambda: unknown
         )
     else:  # Gains on filled pixels are only lower bounds, but filling measures the error anyway.
-        target, total, error = read_filled(batch, layers, basis_images(bases))
+        target, total, error = read_filled(batch, layers, bases)
         batch, objective = batch._replace(total=total), error + penalty * overlap(layers, present)
 
     target = weights_target(layers, target, present) if model.individual else target

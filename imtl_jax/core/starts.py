@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from imtl_jax.core.cohort import Cohort
 from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint, nearest, nearest_up_to_sign
-from imtl_jax.core.layers import Factors, Layers, basis_images, individual_energy
+from imtl_jax.core.layers import Factors, Layers, individual_energy
 from imtl_jax.core.linear import orthogonalise
 from imtl_jax.core.numerics import contract, einsum, flat, outer, power, unit, where
 from imtl_jax.core.passes import observed_sums, over_totals, pool_filled, read_filled
@@ -81,11 +81,11 @@ def start_weights(
 ) -> Layers:
     """Least-squares weights for blank layers. Gaps in the window take their image's mean."""
     if projected is None and batch.pixels is None:
-        projected = project(batch.images, basis_images(layers.bases))
+        projected = project(batch.images, layers.bases)
     elif projected is None:
         sums, counts = observed_sums(batch)
         means = sums / jnp.maximum(counts, 1)
-        projected = read_filled(batch, means, basis_images(layers.bases)).projected
+        projected = read_filled(batch, means, layers.bases).projected
     normal = weights_normal(layers.bases, batch.present, batch.window)
     return update_weights(layers, projected, normal, constraint)[0]
 
@@ -96,18 +96,18 @@ def start_individual(layers: Layers, batch: Observations, constraint: Constraint
     The paper starts at zero, where no block can move. No key is needed: the power method begins
     at the residual's strongest fibre.
     """
-    shared = basis_images(layers.bases)
     if batch.pixels is not None:
-        batch = batch._replace(total=read_filled(batch, layers, shared).total)
-    if batch.present is None:
-        shared, weights, counts = shared.sum(axis=1), layers.weights, None
-    else:
-        weights = flat(layers.weights[:, :, None] * batch.present[:, None])
-        counts = batch.present.sum(axis=1)
+        batch = batch._replace(total=read_filled(batch, layers, layers.bases).total)
+    *rest, last = (basis.swapaxes(1, 2) for basis in layers.bases)  # (M, R, p_d)
+    weights = jnp.broadcast_to(layers.weights[:, None], (len(layers.weights), *last.shape[:2]))
+    counts = None
+    if batch.present is not None:
+        weights, counts = weights * batch.present[:, :, None], batch.present.sum(axis=1)
 
     def leading(total: jax.Array, rows: tuple) -> Factors:
         weights, counts, window = rows
-        explained = einsum("nk,kp->np", weights, shared.reshape(weights.shape[1], -1))
+        lines = outer(rest).reshape(flat(weights).shape[1], -1).T[None] * flat(weights)[:, None]
+        explained = einsum("nqk,kp->nqp", lines, last.reshape(lines.shape[2], -1))
         residual = total - explained.reshape(total.shape)
         residual *= 1 / len(layers.bases[0]) if counts is None else spread(power(counts, -1), total)
         residual = residual if window is None else residual * outer(window)

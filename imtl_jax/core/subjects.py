@@ -2,17 +2,20 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.constraints import Constraint
-from imtl_jax.core.layers import Factors, Layers
-from imtl_jax.core.numerics import einsum, flat
+from imtl_jax.core.layers import FEW, Factors, Layers, basis_images
+from imtl_jax.core.numerics import einsum, flat, outer
 
 _LANES = 8  # A CPU's matrix product is quickest when its width is a multiple of this.
 _STREAMS = 128  # Pooling more subjects than this in one product can overrun a CPU's cache sets.
+
+Patterns = jax.Array | Factors  # `(R, M, p_1, ..., p_D)`, or the bases whose images they are
 
 
 class Observations(NamedTuple):
@@ -71,12 +74,24 @@ def confined(layers: Layers, batch: Observations) -> Layers:
     return layers._replace(individual=tuple(map(operator.mul, layers.individual, batch.window)))
 
 
-def project(images: jax.Array, patterns: jax.Array) -> jax.Array:  # (N, R)
-    """The first pass over the images: their inner products with `(R, M, p_1, ..., p_D)`."""
+def project(images: jax.Array, patterns: Patterns) -> jax.Array:  # (N, R)
+    """The first pass over the images: their inner products with the patterns."""
+    if isinstance(patterns, Sequence):
+        if len(images) <= FEW:
+            return _project_by_modes(images, patterns)
+        patterns = basis_images(patterns)
     rank, rows = len(patterns), flat(patterns)
     if len(images) > 2 * _LANES and rank % _LANES:
         rows = jax.lax.pad(rows, jnp.zeros((), rows.dtype), [(0, -rank % _LANES, 0), (0, 0, 0)])
     return einsum("np,rp->nr", flat(images), rows)[:, :rank]
+
+
+def _project_by_modes(images: jax.Array, bases: Factors) -> jax.Array:  # (N, R)
+    *leading, last = bases
+    rows = images.reshape(*images.shape[:2], -1, images.shape[-1])
+    along = einsum("nmqp,nmpr->nmqr", rows, jnp.broadcast_to(last, (len(images), *last.shape)))
+    others = outer([basis.swapaxes(1, 2) for basis in leading])
+    return jnp.sum(along * others.reshape(*others.shape[:2], -1).swapaxes(1, 2)[None], axis=(1, 2))
 
 
 def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ..., p_D)

@@ -21,8 +21,7 @@ from imtl_jax.core.encoding import (
 from imtl_jax.core.layers import Factors, Layers, population
 from imtl_jax.core.subjects import prepare
 from imtl_jax.engine.decomposition import Settings
-from imtl_jax.engine.inputs import Images
-from imtl_jax.engine.placement import Placement
+from imtl_jax.engine.placement import Pace, Placement
 from imtl_jax.features.family import Batch, Family, Layout, State, Training
 from imtl_jax.features.registry import Key, family
 
@@ -67,8 +66,8 @@ class Extractor:
 
     def over(self, placement: Placement, function: Callable[..., Any], *rows: Any) -> Any:
         """Runs one of this module's functions of a batch over all subjects."""
-        size = batch_size(placement, self.keys)
-        return placement.map(function, size, "describing", self.ready(), *rows)
+        pace = pace_of(placement, self.keys)
+        return placement.map(function, pace, "describing", self.ready(), *rows)
 
 
 def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
@@ -81,11 +80,10 @@ def upgrade_extractor(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"keys": (key,), "states": (state,), "constraint": None}
 
 
-def batch_size(placement: Placement, keys: Sequence[Key]) -> int:
-    """Subjects a device in each batch of features."""
+def pace_of(placement: Placement, keys: Sequence[Key]) -> Pace:
+    """How these families go over the subjects."""
     copies = (8, 100) if not keys else np.max([family(k).copies for k in keys], 0)
-    most = min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes)
-    return max(1, min(most, placement.affordable(*copies)))
+    return placement.pace(min(_BATCH, _BATCH_BYTES // placement.images.subject_bytes), *copies)
 
 
 def fit_extractor(
@@ -102,7 +100,7 @@ def fit_extractor(
     )
     layout = blank.layout(None, spacing)
     encoded: dict[int, Encoding] = {}
-    over = functools.partial(_over_sample, blank, placement, batch_size(placement, keys), encoded)
+    over = functools.partial(_over_sample, blank, placement, pace_of(placement, keys), encoded)
     training = Training(over, bases, layout, settings.seed, options)
     learned = {key: jax.device_get(family(key).learn(training)) for key in keys}
     learned = {key: state for key, state in learned.items() if family(key).columns(state, layout)}
@@ -112,7 +110,7 @@ def fit_extractor(
     count = len(placement.images)
     if encoded and count <= _SAMPLE and placement.sharding is None:  # All are encoded already.
         described, present = over(_describe_encoded, extractor.ready())
-        converged = np.concatenate([each.converged for each in encoded.values()])[:count]
+        converged = np.concatenate([encoded[start].converged for start in sorted(encoded)])[:count]
     else:
         described, present, converged = extractor.over(placement, _describe)
     _check_converged(converged)
@@ -143,9 +141,9 @@ def evidence_of(extractor: Extractor, placement: Placement, slopes: np.ndarray) 
 
 def encode_all(extractor: Extractor, placement: Placement) -> Layers:
     """Every subject's layers as `encode` gives them, in NumPy arrays."""
-    size = batch_size(placement, extractor.keys)
+    pace = pace_of(placement, extractor.keys)
     bare = dataclasses.replace(extractor, steps=None, keys=(), states=())
-    weights, individual, converged = placement.map(_own_layers, size, "encoding", bare)
+    weights, individual, converged = placement.map(_own_layers, pace, "encoding", bare)
     _check_converged(converged)
     return Layers(weights, extractor.bases, individual)
 
@@ -174,7 +172,7 @@ def _joined(extractor: Extractor, blocks: Sequence[np.ndarray]) -> np.ndarray:  
 def _over_sample(
     extractor: Extractor,
     placement: Placement,
-    size: int,
+    pace: Pace,
     encoded: dict[int, Encoding],
     function: Callable[..., Any],
     shared: Any,
@@ -183,19 +181,14 @@ def _over_sample(
 
     Each batch's layers stay in `encoded` for the next pass.
     """
-    count = len(placement.images)
-    sample = np.linspace(0, count - 1, min(count, _SAMPLE)).round().astype(int)
+    sample = placement.sample(_SAMPLE)
 
-    def visit(start: int, images: jax.Array, observed: jax.Array | None) -> Any:
-        if start not in encoded:
+    def visit(_: None, images: jax.Array, observed: jax.Array | None, numbers: np.ndarray) -> Any:
+        if (start := int(numbers[0])) not in encoded:
             encoded[start] = _encode(extractor, images, observed)
         return function(shared, Batch(images, observed, encoded[start].layers))
 
-    parts = []
-    for start in placement.progress(range(0, len(sample), size), "calibrating"):
-        some = Placement(Images(*placement.gather(sample[start : start + size])), None, None, False)
-        parts.append(some.map(visit, size, "", start))
-    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+    return sample.map(visit, pace, "calibrating", None, np.arange(len(sample.images)))
 
 
 def _encode(extractor: Extractor, images: jax.Array, observed: jax.Array | None) -> Encoding:

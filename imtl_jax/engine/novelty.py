@@ -92,14 +92,14 @@ class Familiar(NamedTuple):
 
 
 def learn(placement: Placement) -> Familiar:
-    return Familiar.of(_statistics(placement, _spaced(len(placement.images), _LEARNED_FROM)))
+    return Familiar.of(_statistics(placement, _LEARNED_FROM))
 
 
 def assess(
     familiar: Familiar, own: OwnGrids, grid: Grid, placement: Placement, modalities: Sequence[str]
 ) -> np.ndarray:
     """Each image's score `(N,)`, with a warning if any is above 1."""
-    scores, causes = familiar.judge(_statistics(placement, np.arange(len(own))), modalities)
+    scores, causes = familiar.judge(_statistics(placement, len(own)), modalities)
     spacing = grid.spacing_novelty(own.spacings)
     causes = [
         "their spacing" if far > 1 else cause for far, cause in zip(spacing, causes, strict=True)
@@ -110,12 +110,9 @@ def assess(
     return scores
 
 
-def glance(
-    familiar: Familiar, own: OwnGrids, placement: Placement, modalities: Sequence[str]
-) -> None:
+def glance(familiar: Familiar, placement: Placement, modalities: Sequence[str]) -> None:
     """Warns if most of a few images have another range, as when they were exported otherwise."""
-    some = _spaced(len(own), _GLANCED_AT)
-    found = _statistics(placement, some)
+    found = _statistics(placement, _GLANCED_AT)
     far = familiar.out_of_range(found)  # In all of the first three, or else in the grey levels.
     typical = np.median(np.maximum(far[..., :_LEVEL].min(axis=2), far[..., _LEVEL]), axis=0)
     if typical.max() > 1:
@@ -130,14 +127,11 @@ def glance(
         )
 
 
-def _spaced(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
-def _statistics(placement: Placement, subjects: np.ndarray) -> np.ndarray:  # (n, M, S)
-    step = max(1, 2**22 // placement.images.subject_bytes)
-    parts = np.split(subjects, range(step, len(subjects), step))
-    return np.concatenate([image_statistics(*placement.gather(part)) for part in parts])
+def _statistics(placement: Placement, most: int) -> np.ndarray:  # (n, M, S)
+    images = placement.sample(most).images
+    step = max(1, 2**22 // images.subject_bytes)
+    runs = ((start, min(start + step, len(images))) for start in range(0, len(images), step))
+    return np.concatenate([image_statistics(*images.read(a, b, b - a)) for a, b in runs])
 
 
 def image_statistics(images: np.ndarray, observed: np.ndarray | None) -> np.ndarray:

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from imtl_jax.engine.inputs import Images
+from imtl_jax.engine.threads import cores, in_order
 
 DEFAULT_MEMORY = 2**30
 
@@ -23,6 +24,13 @@ _SLACK = 2**26  # Bytes by which one subject may overrun a budget: little beside
 _STREAMED_BYTES = 2**25  # Larger batches are no faster.
 
 Batch = tuple[jax.Array, jax.Array | None]  # images and their mask
+
+
+class Pace(NamedTuple):
+    """How a function goes over the subjects."""
+
+    size: int  # Subjects a device in each batch.
+    threads: int = 1  # Batches at once.
 
 
 class Placement:
@@ -82,6 +90,13 @@ class Placement:
             )
         return max(count, 1)
 
+    def pace(self, most: int, copies: float, fixed: float) -> Pace:
+        """Batches of at most so many subjects, with working memory as for `affordable`."""
+        size = max(1, min(most, self.affordable(copies, fixed)))
+        if self.sharding is not None or self.devices[0].platform != "cpu":
+            return Pace(size)
+        return Pace(size, max(1, min(cores(), int(self._budget / (size * copies + fixed)))))
+
     def load(self, offset: int, size: int, check: bool = True) -> Batch:
         """From each device's run, `size` subjects that begin at `offset`."""
         parts = []
@@ -99,22 +114,27 @@ class Placement:
         return jax.tree.map(join, *parts)
 
     def map(
-        self, function: Callable[..., Any], size: int, title: str, shared: Any, *rows: np.ndarray
+        self, function: Callable[..., Any], pace: Pace, title: str, shared: Any, *rows: np.ndarray
     ) -> Any:
-        """Applies `function(shared, images, observed, *rows)` to batches of `size` a device.
+        """Applies `function(shared, images, observed, *rows)` to each batch.
 
         `rows` are `(N, ...)`, and so are the results, which are joined on the host.
         """
         if self.sharding is not None:
             function = functools.partial(_on_each_device, function, self.sharding)
-        count, whole = len(self.images), None
+        count, size, whole = len(self.images), pace.size, None
         runs = self.share * np.arange(len(self.devices))[:, None]
-        for offset in self.progress(range(0, min(self.share, count), size), title):
+        offsets = self.progress(range(0, min(self.share, count), size), title)
+
+        def work(offset: int, batch: Batch) -> tuple[np.ndarray, np.ndarray, Any]:
             within = offset + np.arange(size)
             subjects = (runs + within).ravel()
             real = (subjects < count) & np.tile(within < self.share, len(self.devices))
             given = (array[np.where(real, subjects, 0)] for array in rows)
-            result = fetch(function(shared, *self.load(offset, size), *given))
+            return subjects, real, fetch(function(shared, *batch, *given))
+
+        jobs = ((offset, self.load(offset, size)) for offset in offsets)
+        for subjects, real, result in in_order(work, jobs, pace.threads):
             if whole is None:
                 whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), result)
             for out, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
@@ -132,6 +152,12 @@ class Placement:
         parts = [self.images.read(n, n + (n in own), 1) for n in subjects.tolist()]
         return jax.tree.map(lambda *each: self.add_up(np.concatenate(each)), *parts)
 
+    def sample(self, most: int) -> "Placement":
+        """At most so many evenly spaced subjects, on one device and the same in every process."""
+        count = len(self.images)
+        subjects = np.linspace(0, count - 1, min(count, most)).round().astype(int)
+        return Placement(_Gathered(self, subjects), None, None, self.verbose)
+
     def add_up(self, array: np.ndarray) -> np.ndarray:
         """The sum of an array over the processes."""
         if not self.shared:
@@ -148,6 +174,19 @@ class Placement:
             for d, device in enumerate(self.devices)
             if device.process_index == jax.process_index()
         ]
+
+
+class _Gathered(Images):
+    def __init__(self, source: Placement, subjects: np.ndarray) -> None:
+        self._source, self._subjects = source, subjects
+        self.shape = (len(subjects), *source.images.shape[1:])
+        self.mask_shape = source.images.mask_shape
+
+    def _rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._source.gather(self._subjects[start:stop])
+
+    def _check(self, images: np.ndarray, mask: np.ndarray | None, start: int) -> None:
+        """They were checked as they were gathered, under their own numbers."""
 
 
 def fetch(tree: Any) -> Any:

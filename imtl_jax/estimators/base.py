@@ -19,7 +19,7 @@ from imtl_jax.data.studies.own_grids import OwnGrids
 from imtl_jax.engine import novelty
 from imtl_jax.engine.compiling import showing_compilation
 from imtl_jax.engine.decomposition import Decomposition, Settings
-from imtl_jax.engine.extraction import Extractor, batch_size, encode_all, features_of, fit_extractor
+from imtl_jax.engine.extraction import Extractor, encode_all, features_of, fit_extractor, pace_of
 from imtl_jax.engine.grid import Grid, check_shape, choose_grid
 from imtl_jax.engine.placement import Placement
 from imtl_jax.engine.regridding import on_grid
@@ -162,7 +162,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
             check_shape(own, len(bases[0]), Grid.of_shape(shape), varied)
         grid = choose_grid(own, self.resize, shape)
         placement = self._place(own, grid, new=False)
-        batch_size(placement, self._keys())  # Too small a budget fails before the fit,
+        pace_of(placement, self._keys())  # Too small a budget fails before the fit,
         for key in self._keys():  # and so do weights that cannot be had.
             family(key).prepare(self.get_params(deep=False))
         return Placed(own, grid, placement, names)
@@ -193,7 +193,7 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
         align = self._grid is not None  # Release 1 ignored affines.
         placed = self._like(grid, self.modalities_, count, X, observed, spacing, align)
         if glance and self._familiar is not None:
-            novelty.glance(self._familiar, placed.own, placed.placement, self._names)
+            novelty.glance(self._familiar, placed.placement, self._names)
         return placed
 
     def _on_grid(self, X: Any, observed: Any = None, spacing: Any = None) -> np.ma.MaskedArray:

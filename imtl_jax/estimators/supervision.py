@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from imtl_jax.core.layers import Factors
-from imtl_jax.engine.extraction import batch_size
+from imtl_jax.engine.extraction import pace_of
 from imtl_jax.engine.inputs import Images
 from imtl_jax.engine.placement import Placement, fetch
 from imtl_jax.heads.fitted import predictions
@@ -37,7 +37,7 @@ class Supervision(NamedTuple):
     def _mix(self, two_stage: np.ndarray, function: Any, placement: Placement, *rows: Any) -> Any:
         if not self.share:
             return two_stage
-        own = placement.map(function, batch_size(placement, ()), "filtering", self.model, *rows)
+        own = placement.map(function, pace_of(placement, ()), "filtering", self.model, *rows)
         if not (finite := np.isfinite(own).reshape(len(own), -1).all(axis=1)).all():
             raise ValueError(f"subject {finite.argmin()} has pixels so large that filters overflow")
         return (1 - self.share) * two_stage + self.share * own

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.core.compiling import program
-from imtl_jax.core.layers import Layers
-from imtl_jax.core.numerics import einsum, flat, outer
+from imtl_jax.core.layers import Layers, population
+from imtl_jax.core.numerics import flat
 from imtl_jax.features.descriptors import residual
 from imtl_jax.features.descriptors.calibration import Calibration, place_descriptors
 from imtl_jax.features.descriptors.catalogue import blocks, count_levels, needs
@@ -66,7 +66,8 @@ def describe_subject(
     image, weights, place, observed = subject
     (whole, fine), modalities = plans(image.shape), len(image)
     centre, gain = (per_channel(x, image) for x in (calibration.centre, calibration.gain))
-    standard, left = (image - centre) * gain, (image - _shared(weights, bases)) * gain
+    shared = population(Layers(weights[None], bases, ()))[0]
+    standard, left = (image - centre) * gain, (image - shared) * gain
     seen = jnp.ones((1, *image.shape[1:]), bool)
     if observed is not None:
         present = flat(observed).any(1)
@@ -86,12 +87,6 @@ def describe_subject(
         return values
     lacking = needs(modalities, len(whole.counts), len(weights)) & ~present[None]
     return jnp.where(lacking.any(1), calibration.typical, values)
-
-
-def _shared(weights: jax.Array, bases: tuple[jax.Array, ...]) -> jax.Array:  # (M, p_1, ..., p_D)
-    """One subject's `population`, without an image for each layer."""
-    *leading, last = (basis.swapaxes(1, 2) for basis in bases)
-    return einsum("mr...,mrp->m...p", outer(leading), last * weights[None, :, None])
 
 
 def _scopes(summary: Summary, specks: Maps, joint_specks: Maps) -> dict[str, Maps]:

@@ -184,5 +184,8 @@ def _shrunk(picture: Picture, block: Sequence[int]) -> Picture:
 
 def _block_means(x: jax.Array, block: Sequence[int]) -> jax.Array:
     """What is left over at the end of an axis, less than a block, is dropped."""
-    window = (1,) * (x.ndim - len(block)) + tuple(block)
-    return jax.lax.reduce_window(x, 0.0, jax.lax.add, window, window, "VALID") / math.prod(block)
+    for axis, side in enumerate(block, x.ndim - len(block)):
+        end = x.shape[axis] // side * side
+        first, *others = (jax.lax.slice_in_dim(x, k, end, side, axis) for k in range(side))
+        x = sum(others, first)
+    return x / math.prod(block)
