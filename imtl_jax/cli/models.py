@@ -10,6 +10,8 @@ from imtl_jax.cli.inputs import estimator_bytes
 from imtl_jax.cli.runtime import show_progress
 from imtl_jax.data.studies.dataset import Dataset
 from imtl_jax.data.studies.labels import default_positive
+from imtl_jax.estimators.model_file import load_answers
+from imtl_jax.heads.fitted import predictions
 from imtl_jax.heads.prevalence import class_shares
 
 LAYER_SETTINGS = ("rank", "penalty", "features", "resize", "backbone", "constraint")
@@ -34,10 +36,8 @@ def new_model(
 
 
 def load_model(arguments: argparse.Namespace, predicting: bool = True) -> Any:
-    model = imtl.load(arguments.model)
-    if predicting and not hasattr(model, "predict"):
-        raise ValueError(f"{arguments.model} holds a transformer, which predicts nothing")
-    return _set_running(model, arguments)
+    """For predicting, it is no scikit-learn estimator."""
+    return _set_running((load_answers if predicting else imtl.load)(arguments.model), arguments)
 
 
 def set_prevalence(
@@ -56,7 +56,8 @@ def set_prevalence(
             example = ",".join(f"{name}={1 / len(classes):.3g}" for name in classes)
             raise ValueError(f"--prevalence needs a share for each class, such as {example}")
         stated = {str(default_positive(classes) if positive is None else positive): stated}
-    return model.set_params(prevalence=class_shares(stated, classes).tolist())
+    model.prevalence = class_shares(stated, classes).tolist()
+    return model
 
 
 def train(model: Any, dataset: Dataset) -> Any:
@@ -71,9 +72,7 @@ def train(model: Any, dataset: Dataset) -> Any:
 
 def outputs(model: Any, dataset: Dataset) -> np.ndarray:
     """(N, classes) probabilities, or (N, 1) predicted responses."""
-    if hasattr(model, "classes_"):
-        return np.asarray(model.predict_proba(dataset.images, **_facts(dataset)))
-    return np.asarray(model.predict(dataset.images, **_facts(dataset)))[:, None]
+    return predictions(model._outputs(dataset.images, **_facts(dataset)))
 
 
 def describe_model(model: Any) -> str:
@@ -89,7 +88,7 @@ def _facts(dataset: Dataset) -> dict[str, Any]:
 
 def _set_running(model: Any, arguments: argparse.Namespace) -> Any:
     devices = "all" if getattr(arguments, "coordinator", None) else arguments.devices
-    model.set_params(devices=devices, verbose=show_progress())
+    model.devices, model.verbose = devices, show_progress()
     if (memory := estimator_bytes(arguments)) is not None:
-        model.set_params(memory=memory)
+        model.memory = memory
     return model

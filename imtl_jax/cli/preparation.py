@@ -37,7 +37,7 @@ class Preparation(NamedTuple):
         kept = {key: value for key, value in model.metadata_.items() if key in cls._fields}
         if hasattr(model, "classes_") and kept.get("positive") not in model.classes_.tolist():
             kept["positive"] = default_positive(model.classes_)
-        if hasattr(model, "predict") and model._rows.pooling is not None:
+        if hasattr(model, "_rows") and model._rows.pooling is not None:
             kept = {"grouped": True} | kept | {"per_group": True}
         return cls(**kept)
 

@@ -44,7 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
     files = [split_series(path)[0] for path in arguments.image]
     runtime.check_outputs([arguments.output, picture], [*files, arguments.model, arguments.mask])
     runtime.start(arguments)
-    model = load_model(arguments).set_params(verbose=False)
+    model = load_model(arguments)
+    model.verbose = False
     reading = dataclasses.replace(
         inputs.reading_for(model, arguments), cache_bytes=sys.maxsize, lazy=True
     )

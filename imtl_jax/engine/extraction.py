@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from imtl_jax.core.compiling import program
 from imtl_jax.core.encoding import (
@@ -150,6 +149,8 @@ def encode_all(extractor: Extractor, placement: Placement) -> Layers:
 
 def _check_converged(converged: np.ndarray) -> None:
     if not converged.all():
+        from sklearn.exceptions import ConvergenceWarning
+
         warnings.warn(
             f"the encoding of {np.sum(~converged)} subject(s), such as subject "
             f"{converged.argmin()}, did not converge in {ENCODING_STEPS} steps",

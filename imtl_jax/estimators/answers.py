@@ -4,11 +4,10 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.engine.extraction import evidence_of, features_of
 from imtl_jax.engine.regridding import to_own_grids
-from imtl_jax.estimators.base import LayerEstimator, Placed
+from imtl_jax.estimators.fitted import Fitted, Placed
 from imtl_jax.heads.bags import Bags
 from imtl_jax.heads.covariates import as_table, encode_table
 from imtl_jax.heads.fitted import Head, predictions
@@ -27,10 +26,11 @@ class Seen(NamedTuple):
     rows: np.ndarray  # (rows, F')
 
 
-class Answers(LayerEstimator):
+class Answers(Fitted):
     """Every method gives a row for each image: with `bags`, that of its bag."""
 
     classes_: np.ndarray
+    feature_importances_: np.ndarray
     tuning_: list[dict[str, Any]]
     _head: Head
     _supervision: Any
@@ -80,7 +80,7 @@ class Answers(LayerEstimator):
     @property
     def covariates_(self) -> list[str]:
         """The names of the covariates that the model needs."""
-        check_is_fitted(self)
+        self._check_fitted()
         return [covariate.name for covariate in self._rows.covariates]
 
     def _outputs(self, X: Any, observed: Any, spacing: Any, bags: Any, covariates: Any) -> Any:

@@ -3,24 +3,21 @@
 A record's name and fields here are part of the format. So is the meaning of each descriptor.
 """
 
+import importlib
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from imtl_jax.data.archive import read_archive, write_archive
 from imtl_jax.engine.extraction import Extractor, upgrade_extractor
 from imtl_jax.engine.grid import Grid
 from imtl_jax.engine.novelty import Familiar, image_statistics
-from imtl_jax.estimators.base import LayerEstimator, check_modalities, columns_of
-from imtl_jax.estimators.classifier import IMTLClassifier
-from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.estimators.regressor import IMTLRegressor
+from imtl_jax.estimators.answers import Answers
+from imtl_jax.estimators.fitted import Fitted, check_modalities, columns_of
 from imtl_jax.estimators.supervision import Supervision
-from imtl_jax.estimators.transformer import IMTLTransformer
 from imtl_jax.features.registry import HOMES, family
 from imtl_jax.heads.bags import Pooling
 from imtl_jax.heads.blend import BlendHead, Terms
@@ -34,18 +31,22 @@ from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
 _FORMAT, _VERSION = "imtl model", 2
 
-_ESTIMATORS = {kind.__name__: kind for kind in (IMTLTransformer, IMTLClassifier, IMTLRegressor)}
+_ESTIMATORS = {
+    "IMTLTransformer": "transformer",
+    "IMTLClassifier": "classifier",
+    "IMTLRegressor": "regressor",
+}
 _PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead, PoissonHead)
 _STUDY_PARTS = (Grid, Familiar, Rows, Pooling, Covariate, Witnesses)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
 _OF_THE_MACHINE = ("memory", "checkpoint", "devices", "verbose")  # Options that are not kept.
 
 
-def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
+def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Writes a fitted estimator, with its `metadata_`, atomically."""
-    if type(model) not in _ESTIMATORS.values():
+    if type(model) not in map(_estimator, _ESTIMATORS):
         raise ValueError(f"only {', '.join(_ESTIMATORS)} can be saved, not {type(model).__name__}")
-    check_is_fitted(model)
+    model._check_fitted()
     if any(hasattr(head, "fit") for head in _listed(getattr(model, "head", None))):
         raise ValueError("a head of your own is code, which a model file cannot hold: use pickle")
     if any(family(key).records is None for key in model._keys()):
@@ -74,14 +75,14 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
         "converged": model.converged_,
         "metadata": model.metadata_,
     }
-    if isinstance(model, LayerPredictor):
+    if isinstance(model, Answers):
         content["head"] = model._head
         content["rows"] = model._rows
         content["priors"] = model._priors
         content["supervision"] = model._supervision
         content["tuning"] = model.tuning_
         content["importances"] = model.feature_importances_
-    if isinstance(model, IMTLClassifier):
+    if hasattr(model, "classes_"):
         classes = model.classes_
         content["classes"] = classes.tolist() if classes.dtype == object else classes
     write_archive(path, _FORMAT, _VERSION, content)
@@ -89,9 +90,31 @@ def save(model: LayerEstimator, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The estimator that `save` wrote. It predicts exactly as that one did."""
+    return _read(path, lambda name, options: _estimator(name)(**options))
+
+
+def load_answers(path: str | os.PathLike[str]) -> Answers:
+    """As much of a classifier or regressor as predicts, which takes no import of scikit-learn."""
+
+    def bare(name: str, options: dict[str, Any]) -> Fitted:
+        model = Fitted() if _ESTIMATORS[name] == "transformer" else Answers()
+        vars(model).update({k: options[k] for k in ("resize", "prevalence") if k in options})
+        return model
+
+    if not isinstance(model := _read(path, bare), Answers):
+        raise ValueError(f"{path} holds a transformer, which predicts nothing")
+    return model
+
+
+def _estimator(name: str) -> type:
+    return getattr(importlib.import_module(f"{__package__}.{_ESTIMATORS[name]}"), name)
+
+
+def _read(path: str | os.PathLike[str], make: Callable[[str, dict[str, Any]], Any]) -> Any:
     content = read_archive(path, _FORMAT, _VERSION, _records())
     try:
-        model = _rebuild(content)
+        options = {k: v for k, v in content["options"].items() if k not in _OF_THE_MACHINE}
+        model = _fill(make(content["estimator"], options), content)
         _check_consistent(model)
     except Exception as error:  # An edited file can fail in any way once its parts are used.
         raise ValueError(f"{path} is damaged: its parts do not fit together ({error!r})") from error
@@ -107,22 +130,20 @@ def _listed(value: Any) -> Sequence:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _rebuild(content: dict[str, Any]) -> Any:
-    options = {k: v for k, v in content["options"].items() if k not in _OF_THE_MACHINE}
-    model = _ESTIMATORS[content["estimator"]](**options)
+def _fill(model: Any, content: dict[str, Any]) -> Any:
     model._grid, model._familiar = content.get("grid"), content.get("familiar")  # From version 2.
     model._extractor = Extractor(**upgrade_extractor(content["extractor"]))
     model.history_ = content["history"]
     model.modalities_ = check_modalities(content["modalities"], model.image_shape_[0])
     model.converged_ = content["converged"]
     model.metadata_ = dict(content["metadata"])
-    if isinstance(model, LayerPredictor):
+    if isinstance(model, Answers):
         model._head = content["head"]
         model._rows, model._priors = content.get("rows", Rows()), content.get("priors")
         model._supervision = content["supervision"]
         model.tuning_ = content["tuning"]
         model.feature_importances_ = content["importances"]
-    if isinstance(model, IMTLClassifier):
+    if content["estimator"] == "IMTLClassifier":
         classes = content["classes"]
         model.classes_ = np.array(classes, object) if isinstance(classes, list) else classes
     return model

@@ -13,7 +13,8 @@ from imtl_jax.engine.decomposition import Decomposer, Decomposition, Settings
 from imtl_jax.engine.extraction import Extractor, features_of
 from imtl_jax.engine.sources import with_copies_joined
 from imtl_jax.estimators.answers import Answers
-from imtl_jax.estimators.base import TOL, Placed, columns_of
+from imtl_jax.estimators.base import TOL, LayerEstimator
+from imtl_jax.estimators.fitted import Placed, columns_of
 from imtl_jax.estimators.supervision import supervise
 from imtl_jax.features.family import Advice
 from imtl_jax.features.registry import family
@@ -61,7 +62,7 @@ class Candidate(NamedTuple):
     choices: dict[str, Any]  # Its rank, penalty and head, for the tuning table.
 
 
-class LayerPredictor(Answers):
+class LayerPredictor(LayerEstimator, Answers):
     """Subclasses turn outputs into predictions."""
 
     def __init__(

@@ -1,7 +1,6 @@
 """From scores that rank the classes to logits."""
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from imtl_jax.heads.targets import class_weights
@@ -24,6 +23,8 @@ def platt(
         slopes: The least and the greatest slope.
         shifted: False holds the shifts at 0.
     """
+    from scipy.optimize import minimize
+
     classes, weights = scores.shape[1], class_weights(targets)
     doubt = np.reshape(doubt, (-1, 1))
     soft = np.eye(classes)[targets] * (1 - doubt) + doubt / classes

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import softmax
-from sklearn.metrics.pairwise import rbf_kernel
 
 
 class Head(Protocol):
@@ -68,6 +67,8 @@ class KernelHead(NamedTuple):
         return 2 * self.gamma * towards * self.scaling.gain
 
     def _kernel(self, features: np.ndarray) -> np.ndarray:
+        from sklearn.metrics.pairwise import rbf_kernel
+
         return rbf_kernel(self.scaling.apply(features), self.support, self.gamma)
 
 

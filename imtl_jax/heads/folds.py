@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import GroupKFold, LeaveOneGroupOut, StratifiedGroupKFold
 
 FOLDS = 5
 _SHUFFLES = 50
@@ -57,6 +56,8 @@ def group_folds(
 
 def _splitters(count: int, stratified: bool, seed: int) -> Iterator[Any]:
     """Stratifying is greedy: it can put a whole class in one fold, whatever its seed."""
+    from sklearn.model_selection import GroupKFold, LeaveOneGroupOut, StratifiedGroupKFold
+
     if stratified:
         yield StratifiedGroupKFold(count, shuffle=True, random_state=seed)
     for attempt in range(_SHUFFLES):

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
-from sklearn.linear_model import PoissonRegressor
 
 from imtl_jax.heads.fitted import Scaling
 
@@ -26,6 +25,8 @@ class PoissonHead(NamedTuple):
 
 def train_poisson(features: np.ndarray, targets: np.ndarray, _: int, c: float) -> PoissonHead:
     """With an L2 penalty of 1 / c, which does not depend on the response's unit."""
+    from sklearn.linear_model import PoissonRegressor
+
     scaling, unit = Scaling.of(features), targets.mean()
     if not unit:  # A fold may hold nothing but zeros.
         return PoissonHead(scaling, np.zeros((features.shape[1], 1)), np.full(1, -20.0))

@@ -121,6 +121,7 @@ def learn_rows(described: Described, plan: Plan, pooled: bool) -> tuple[Rows, np
     rows = Rows.of(described, pooled)._replace(witnesses=learned)
     own = rows._of_scored(described)
     if classes:
-        rare = witnesses.is_rare(*(own[:, at] for at in rows._scores_at()), sides)
+        means, peaks = rows._scores_at()
+        rare = witnesses.is_rare(own[:, means], own[:, peaks], sides)
         rows = rows._replace(witnesses=learned._replace(rare=rare))
     return rows, own

@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import accuracy_score
-from sklearn.utils.validation import column_or_1d
 
 _FEWEST = 4  # Subjects with which a response can be cross-validated.
 
@@ -18,7 +16,10 @@ def one_each(name: str, values: Any, count: int) -> np.ndarray:  # (count,)
         raise ValueError(
             f"{name} must hold one value for each of {count} subjects, not {array.shape}"
         )
-    array = column_or_1d(array, warn=True)
+    if array.ndim > 1 or array.dtype.kind == "c":
+        from sklearn.utils.validation import column_or_1d
+
+        array = column_or_1d(array, warn=True)
     # As objects, for among text NumPy would turn NaN into the label "nan".
     listed = np.asarray(values, object).ravel().tolist()
     if np.ma.is_masked(values):
@@ -81,6 +82,8 @@ def class_weights(targets: np.ndarray) -> np.ndarray:
 
 def accuracy(y: Any, predicted: np.ndarray, sample_weight: Any) -> float:
     """The share of `predicted` `(N,)` that match the labels, which are checked as in training."""
+    from sklearn.metrics import accuracy_score
+
     truth = one_each("y", y, len(predicted))
     return float(accuracy_score(truth, predicted, sample_weight=sample_weight))
 

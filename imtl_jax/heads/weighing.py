@@ -7,7 +7,6 @@ Guesses `(V, n, K)` and the truth `(n, K)` are both less the truth's level. The 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import softmax
 
 _TEMPER = 0.25  # Members are weighted by this power of their likelihood; 1 would nearly pick one.
@@ -39,6 +38,8 @@ def weigh_families(guesses: np.ndarray, truth: np.ndarray, weights: np.ndarray) 
     This is least squares with no negative weight, less one standard error. A family therefore has
     a say only if it adds more to the others than luck would, however many features it has.
     """
+    from scipy.optimize import nnls
+
     root = np.sqrt(weights)[:, None]
     x, y = (root * guesses).reshape(len(guesses), -1), (root * truth).ravel()
     sizes = np.linalg.norm(x, axis=1) + _TINY
