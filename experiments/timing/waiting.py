@@ -1,15 +1,18 @@
 """What a user of the command waits for, from its start to its exit."""
 
+import contextlib
+import functools
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+import numpy as np
 
 import imtl_jax as imtl
 from experiments.reports.tables import markdown
-from experiments.timing.measure import Size, duration
+from experiments.timing.measure import Size, duration, fastest
 
 
 def commands(size: Size, release_1: str | None, study: Path) -> str:
@@ -25,30 +28,28 @@ def commands(size: Size, release_1: str | None, study: Path) -> str:
         "`imtl predict` on one image": [*predict, new[0].resolve()],
     }
     sources = [Path(imtl.__file__).parents[1], *([Path(release_1).resolve()] if release_1 else [])]
-    times = []
-    for source in sources:
-        with tempfile.TemporaryDirectory() as folder:
-            _run(["fit", "--help"], source, folder)
-            cold = _run(fit, source, folder)
-            rounds = range(min(size.rounds, 2))
-            times.append(
-                [cold, *(min(_run(x, source, folder) for _ in rounds) for x in warm.values())]
-            )
+    with contextlib.ExitStack() as stack:
+        places = [(each, stack.enter_context(tempfile.TemporaryDirectory())) for each in sources]
+
+        def least(arguments: list, rounds: int) -> np.ndarray:
+            runs = [functools.partial(_run, arguments, *place) for place in places]
+            return fastest(runs, min(size.rounds, rounds))
+
+        least(["fit", "--help"], 1)
+        times = [least(fit, 1), *(least(each, 3) for each in warm.values())]
     rows = [
         [name, *map(duration, each), *(f"{old / each[0]:.2f}" for old in each[1:])]
-        for name, *each in zip(["`imtl fit`, no cache", *warm], *times, strict=True)
+        for name, each in zip(["`imtl fit`, no cache", *warm], times, strict=True)
     ]
     columns = ["wait", *(["release 1", "times as fast"] if release_1 else [])]
     return markdown([f"{study.name}, `--size {size.study_side}`", *columns], rows)
 
 
-def _run(arguments: list, source: Path, folder: str) -> float:
-    """Seconds for one command of the package in `source`, with its compile cache in `folder`."""
+def _run(arguments: list, source: Path, folder: str) -> None:
+    """One command of the package in `source`, with its compile cache in `folder`."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": folder}
     command = [sys.executable, "-m", "imtl_jax", *map(str, arguments)]
-    start = time.perf_counter()
     outcome = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if outcome.returncode:
         raise RuntimeError(f"imtl {arguments[0]} failed: {outcome.stderr}")
-    return time.perf_counter() - start

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.numerics import einsum, flat, outer, product
+from imtl_jax.core.numerics import einsum, flat, on_one_device, outer, product
 from imtl_jax.core.traces import storable
 
 Factors = tuple[jax.Array, ...]  # one array a spatial mode
@@ -42,7 +42,7 @@ def basis_images(bases: Sequence[jax.Array]) -> jax.Array:  # (R, M, p_1, ..., p
 def population(layers: Layers) -> jax.Array:  # (N, M, p_1, ..., p_D)
     """The part of each image that the shared layers explain."""
     weights, bases, _ = layers
-    if len(weights) <= FEW:
+    if len(weights) <= FEW and on_one_device(weights):
         *leading, last = (basis.swapaxes(1, 2) for basis in bases)
         rows = jnp.broadcast_to(outer(leading), (len(weights), *outer(leading).shape))
         return einsum("nmr...,nmrp->nm...p", rows, last[None] * weights[:, None, :, None])

@@ -13,11 +13,10 @@ import numpy as np
 from jax import lax
 
 from imtl_jax.core.layers import Layers, reconstruct
-from imtl_jax.core.numerics import flat, outer, where
+from imtl_jax.core.numerics import flat, on_one_device, outer, where
 from imtl_jax.core.subjects import (
     Observations,
     Patterns,
-    on_one_device,
     pool,
     project,
     seen,

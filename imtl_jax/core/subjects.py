@@ -10,9 +10,10 @@ import jax.numpy as jnp
 
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import FEW, Factors, Layers, basis_images
-from imtl_jax.core.numerics import einsum, flat, outer
+from imtl_jax.core.numerics import einsum, flat, on_one_device, outer
 
 _LANES = 8  # A CPU's matrix product is quickest when its width is a multiple of this.
+_CACHED_ENTRIES = 2**25  # In more, one product with the patterns beats one for each image.
 _STREAMS = 128  # Pooling more subjects than this in one product can overrun a CPU's cache sets.
 
 Patterns = jax.Array | Factors  # `(R, M, p_1, ..., p_D)`, or the bases whose images they are
@@ -77,21 +78,23 @@ def confined(layers: Layers, batch: Observations) -> Layers:
 def project(images: jax.Array, patterns: Patterns) -> jax.Array:  # (N, R)
     """The first pass over the images: their inner products with the patterns."""
     if isinstance(patterns, Sequence):
-        if len(images) <= FEW:
+        _, rows, rank = patterns[0].shape
+        slim = rows >= 4 * rank and images.size <= _CACHED_ENTRIES
+        if on_one_device(images) and (slim or len(images) <= FEW):
             return _project_by_modes(images, patterns)
         patterns = basis_images(patterns)
-    rank, rows = len(patterns), flat(patterns)
+    rank, lines = len(patterns), flat(patterns)
     if len(images) > 2 * _LANES and rank % _LANES:
-        rows = jax.lax.pad(rows, jnp.zeros((), rows.dtype), [(0, -rank % _LANES, 0), (0, 0, 0)])
-    return einsum("np,rp->nr", flat(images), rows)[:, :rank]
+        lines = jax.lax.pad(lines, jnp.zeros((), lines.dtype), [(0, -rank % _LANES, 0), (0, 0, 0)])
+    return einsum("np,rp->nr", flat(images), lines)[:, :rank]
 
 
 def _project_by_modes(images: jax.Array, bases: Factors) -> jax.Array:  # (N, R)
-    *leading, last = bases
-    rows = images.reshape(*images.shape[:2], -1, images.shape[-1])
-    along = einsum("nmqp,nmpr->nmqr", rows, jnp.broadcast_to(last, (len(images), *last.shape)))
-    others = outer([basis.swapaxes(1, 2) for basis in leading])
-    return jnp.sum(along * others.reshape(*others.shape[:2], -1).swapaxes(1, 2)[None], axis=(1, 2))
+    """The first mode, and then the others together, so that no pattern is ever made."""
+    first, *others = (basis.swapaxes(1, 2) for basis in bases)
+    rows = images.reshape(*images.shape[:3], -1)
+    along = einsum("nmrp,nmpq->nmrq", jnp.broadcast_to(first, (len(rows), *first.shape)), rows)
+    return jnp.sum(along * outer(others).reshape(1, *along.shape[1:]), axis=(1, 3))
 
 
 def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ..., p_D)
@@ -106,11 +109,6 @@ def pool(images: jax.Array, weights: jax.Array) -> jax.Array:  # (R, M, p_1, ...
         parts = einsum("brn,bnp->brp", rows, images.reshape(len(rows), sizes[-1], -1))
         pooled = _sum_along(parts, 0)
     return pooled.reshape(rank, *images.shape[1:])
-
-
-def on_one_device(images: jax.Array) -> bool:
-    """Whether subjects may be cut into blocks without moving any."""
-    return jax.typeof(images).sharding.mesh.empty
 
 
 def sum_modalities(images: jax.Array) -> jax.Array:

@@ -76,6 +76,17 @@ def test_help_imports_nothing_heavy():
     assert out.strip().endswith(b"set()")
 
 
+def test_predicting_does_not_wait_for_scikit_learn(study):
+    code = (
+        "import sys; from imtl_jax.cli.main import main\n"
+        "print(main(), {'sklearn', 'matplotlib', 'scipy.optimize', 'optax'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", code, "predict", "images/1.tif", "--model", "model"]
+    out = subprocess.run(command, cwd=study, capture_output=True, check=True).stdout
+    assert b"images/1.tif,tumour" in out
+    assert out.strip().endswith(b"0 set()")
+
+
 def test_the_command_predicts_as_the_estimator_does(study, imtl_command):
     out, _ = imtl_command("predict", study / "labels.csv", "--model", study / "model")
     labels = np.array(["normal", "tumour"])[LEVELS]

@@ -8,7 +8,7 @@ import pytest
 import imtl_jax as imtl
 from imtl_jax import blocks
 from imtl_jax.core import updates
-from imtl_jax.core.layers import basis_images
+from imtl_jax.core.layers import FEW, basis_images, population
 from imtl_jax.core.subjects import pool, prepare, project
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -169,3 +169,14 @@ def test_pooling_and_projecting_many_subjects(count):
     np.testing.assert_allclose(pooled, np.tensordot(weights.T, images, 1))
     expected = np.einsum("nmij,rmij->nr", images, pooled)
     np.testing.assert_allclose(jax.jit(project)(images, pooled), expected)
+
+
+@pytest.mark.parametrize("shape", [(FEW, 2, 3, 4, 2), (FEW + 1, 2, 12, 5), (FEW + 1, 2, 5, 12)])
+def test_few_or_tall_images_take_shortcuts_to_the_same_sums(shape):
+    layers, images = dense.random_layers(0, shape, 3), np.random.default_rng(1).normal(size=shape)
+    patterns = dense.basis_images(layers).swapaxes(0, 1)
+    expected = images.reshape(len(images), -1) @ patterns.reshape(3, -1).T
+    np.testing.assert_allclose(jax.jit(project)(images, layers.bases), expected)
+    np.testing.assert_allclose(
+        jax.jit(population)(layers), np.tensordot(layers.weights, patterns, 1)
+    )

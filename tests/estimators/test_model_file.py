@@ -9,6 +9,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import imtl_jax as imtl
+from imtl_jax.estimators.model_file import load_answers
 
 RELEASED = Path(__file__).with_name("version_1")
 
@@ -43,6 +44,12 @@ def test_a_loaded_model_is_the_saved_one(model, study, tmp_path):
     for method in ("transform", "predict", "predict_proba"):
         if hasattr(model, method):
             np.testing.assert_array_equal(*(getattr(m, method)(X_new) for m in (loaded, model)))
+    if hasattr(model, "predict"):
+        both = (load_answers(tmp_path / "model"), model)
+        np.testing.assert_array_equal(*(m._outputs(X_new, None, None, None, None) for m in both))
+    else:
+        with pytest.raises(ValueError, match="holds a transformer, which predicts nothing"):
+            load_answers(tmp_path / "model")
 
 
 @pytest.mark.parametrize("name", ["hierarchical", "sdr_svm", "paper_regressor"])
