@@ -52,6 +52,21 @@ def test_tiles_give_the_means_and_maxima_of_whole_images(shape):
         np.testing.assert_allclose(found["dark"][level], darkest, atol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(1024, 1024), (360, 200), (33, 700), (128,) * 3, (9, 90, 70)])
+def test_no_level_of_the_atlas_lies_in_anothers_halo(shape):
+    plan = tiles.plan_tiles(shape, 2, 6)
+    owner, tile = np.full(plan.atlas, -1, np.int8), np.array(plan.tile)
+    for level, corner in zip(plan.level, plan.source, strict=True):
+        owner[*map(slice, corner + 3, corner + 3 + tile)] = level
+    for level, corner in zip(plan.level, plan.target, strict=True):
+        owner[*map(slice, corner, corner + tile // 2)] = level + 1
+    for level, corner in zip(plan.level, plan.source, strict=True):
+        window = owner[*map(slice, corner, corner + tile + 6)]
+        assert window.shape == (*tile + 6,) and {*np.unique(window)} <= {-1, level}
+    if shape == (1024, 1024):
+        assert owner.size < 1.7 * 1024**2
+
+
 def test_the_curvatures_of_a_quadratic_are_its_hessians_eigenvalues():
     plan, hessian = tiles.plan_tiles((8, 8), 1, 2), np.array([[-0.3, 0.1], [0.1, 0.05]])
     place = np.indices((plan.row[0] + 3, plan.row[1]))

@@ -73,17 +73,12 @@ def plan_tiles(shape: tuple[int, ...], channels: int, levels: int) -> Plan:
     shapes = [np.r_[even[first][0], even[other][1:]] for first in sides for other in sides]
     tile = min([tile for tile in shapes if values(tile) <= _TILE_VALUES] or shapes[:1], key=cost)
     counts = -(-sizes // tile)
-
-    # The coarser levels stand side by side, after the first along its longest axis.
-    spans, origins = counts * tile + _HALO, np.zeros_like(counts)
-    along, across = np.argsort(-sizes[0], kind="stable")[:2]
-    origins[1:, along] = spans[0, along]
-    origins[2:, across] = np.cumsum(spans[1:-1, across])
+    origins, atlas = _pack(counts * tile + _HALO)
     level = np.repeat(np.arange(levels), counts[:-1].prod(1))
     corner = tile * np.array([index for count in counts[:-1] for index in np.ndindex(*count)])
     return Plan(
         tuple(tile.tolist()),
-        tuple(((origins + spans).max(0) + _HALO + 1).tolist()),
+        tuple(atlas.tolist()),
         counts[:-1],
         level,
         corner,
@@ -194,6 +189,22 @@ def halve(maps: jax.Array) -> jax.Array:
         even, odd = (jax.lax.slice_in_dim(maps, k, None, 2, axis) for k in range(2))
         maps = even + odd
     return maps * 0.5 ** (maps.ndim - 1)
+
+
+def _pack(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners `(L, D)` of levels with these sides, and the shape `(D,)` of a small atlas.
+
+    The second level follows the first along its longest axis. The others stand beside the second,
+    in a row along whichever axis wastes least.
+    """
+    along, across = np.argsort(-spans[0], kind="stable")[:2]
+    layouts = []
+    for axis in range(spans.shape[1]):
+        origins = np.zeros_like(spans)
+        origins[1:, along], origins[2:, across] = spans[0, along], spans[1, across]
+        origins[3:, axis] += np.cumsum(spans[2:-1, axis])
+        layouts.append((origins, (origins + spans).max(0) + _HALO + 1))
+    return min(layouts, key=lambda layout: layout[1].prod())
 
 
 def _only_if(wanted: jax.Array, function: Callable[..., Any], *given: Any) -> Any:
