@@ -5,16 +5,22 @@ BIN := $(VENV)/bin
 # The tests start many processes, which should compile each module once, and no others.
 export PYTHONDONTWRITEBYTECODE :=
 
-.PHONY: demo test
+.PHONY: demo test lint pytest
 
 demo: $(VENV)/.installed
 	$(BIN)/imtl demo
 
-test: $(VENV)/.installed-test
+test:
+	$(MAKE) --jobs=2 lint pytest
+
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# In order of name: xdist would otherwise leave the files with a few long tests to the end.
+pytest: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,9 @@ import pytest
 QUICK_COMPILES = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")  # Before anything imports JAX.
+for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(pool, "1")  # Idle threads spin, and the other worker needs their core.
+gc.set_threshold(100_000)  # Tracing makes many objects, and each full collection visits them all.
 
 
 def pytest_configure(config):
