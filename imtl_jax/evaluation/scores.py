@@ -60,7 +60,9 @@ class Scorer(NamedTuple):
             [Metric(lambda c: pair[0].of(c) - pair[1].of(c))]
         )
         reach = _Z * stretch * _spread(drawn)
-        return Score(float(value), float(value - reach), float(value + reach))
+        most = np.inf if self.task.classes is None else 1  # R² has no floor.
+        ends = np.clip([value - reach, value + reach], -most, most)
+        return Score(float(value), *map(float, ends))
 
     def _resample(self, metrics: list[Metric]) -> tuple[np.ndarray, np.ndarray, float]:
         """The metrics' values, their draws (metrics, resamples), and how far those fall short.

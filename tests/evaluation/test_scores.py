@@ -124,6 +124,15 @@ def test_a_gain_is_resampled_in_pairs():
     assert 0 < gain.low < gain.value < gain.high
 
 
+def test_a_gain_in_auc_stays_within_what_is_possible():
+    labels = np.arange(10) % 2
+    scorer = Scorer(Task(np.arange(2), 1), labels, None, True)
+    chances = labels, 1 - labels + 0.1 * np.arange(10) * (2 * labels - 1)
+    right, wrong = (Guesses.likeliest(np.c_[1 - p, p], np.arange(2)) for p in chances)
+    assert scorer.gain(right, wrong).high == 1 > scorer.gain(right, wrong).value
+    assert scorer.gain(wrong, right).low == -1
+
+
 def test_predictive_values_by_counting():
     """Of 1,000 people 100 are ill: 80 are found, and 90 of the 900 others are called ill."""
     scores = {"sensitivity": Score(0.8, 0.5, 1), "specificity": Score(0.9, 0.8, 1)}
