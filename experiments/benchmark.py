@@ -39,7 +39,7 @@ _SECTIONS = flags.DEFINE_list(
     "sections",
     [name for name in SECTIONS if name not in ("shapes", "probe")],
     f"Any of {', '.join(SECTIONS)}. The probe needs the dinov2 extra; streaming, 4.3 GB of disk; "
-    "shapes, about half an hour.",
+    "shapes, up to an hour.",
 )
 _RELEASE_1 = flags.DEFINE_string(
     "release_1", None, "A checkout of commit 4a12a0d, to compare with."
