@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from imtl_jax.core.numerics import on_one_device
+
 T = TypeVar("T", bound=type)
 
 SUFFIX = ".trace"
@@ -37,7 +39,7 @@ def remembered(function: Callable[..., Any], static: dict[str, Any], given: dict
     leaves, tree = jax.tree.flatten(given)
     types = [jax.typeof(leaf) for leaf in leaves]
     folder = _folder()
-    alone = all(each.sharding.mesh.empty for each in types)
+    alone = all(map(on_one_device, leaves))
     if folder is None or not alone or not _plain(tuple(static.values())):
         return function(**given, **static)
 
