@@ -72,3 +72,21 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def imtl_command(capsys):
+    """Runs a command, requires its exit code, and gives its standard output and error."""
+    from imtl_jax.cli.main import main
+
+    def run(*words, code=0):
+        capsys.readouterr()
+        try:
+            actual = main(list(map(str, words)))
+        except SystemExit as stop:
+            actual = stop.code
+        out, err = capsys.readouterr()
+        assert actual == code, err
+        return out, err
+
+    return run
