@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests start many processes, which should compile each module once, and no others.
 export PYTHONDONTWRITEBYTECODE :=
 
-.PHONY: demo test lint pytest
+.PHONY: demo test lint pytest released
 
 demo: $(VENV)/.installed
 	$(BIN)/imtl demo
@@ -21,6 +21,11 @@ lint: $(VENV)/.installed-test
 # In order of name: xdist would otherwise leave the files with a few long tests to the end.
 pytest: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# Only the files that earlier releases wrote, with no extra and with XLA's optimiser on.
+released: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet pytest
+	XLA_FLAGS= $(BIN)/pytest -q tests/released
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

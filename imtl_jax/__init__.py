@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from imtl_jax.supervised.api import fit_supervised as fit_supervised
     from imtl_jax.supervised.api import predict_supervised as predict_supervised
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "encode": "core.api",

@@ -2,13 +2,16 @@ import gc
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import pytest
 
 # Compiling, not computing, is what tests on tiny images spend their time on.
-QUICK_COMPILES = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+QUICK_COMPILES = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",
+]
 
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")  # Before anything imports JAX.
 for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -17,13 +20,19 @@ gc.set_threshold(100_000)  # Tracing makes many objects, and each full collectio
 
 
 def pytest_configure(config):
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # One for all of this run's processes.
-        cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        config.add_cleanup(cache.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # Shared by all processes, runs and clones.
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "imtl-tests")
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        config.add_cleanup(lambda: trim(cache))
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILES))
+
+
+def trim(cache):
+    from imtl_jax.engine import compiling
+
+    compiling.trim(cache, 2**30)
 
 
 def is_known(flag):

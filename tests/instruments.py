@@ -4,10 +4,10 @@ import struct
 
 import numpy as np
 import pydicom
+import pytest
 import tifffile
 import zarr
 from pydicom import uid
-from pylibCZIrw import czi
 
 PATIENT = "Zebedee^Quill"
 
@@ -48,9 +48,14 @@ def save_series(folder, volume, affine=None, prefix="", **fields):
     return paths
 
 
+def create_czi(path, **options):
+    czi = pytest.importorskip("pylibCZIrw.czi", reason="pylibCZIrw has no wheel for this Python")
+    return czi.create_czi(str(path), exist_ok=True, **options)
+
+
 def save_czi(path, scenes, names=None, **options):
     """Each scene is (C, Z, Y, X), with a last axis more for colour. All lie in one place."""
-    with czi.create_czi(str(path), exist_ok=True, **options) as file:
+    with create_czi(path, **options) as file:
         for s, scene in enumerate(scenes):
             for c, z in np.ndindex(scene.shape[:2]):
                 file.write(scene[c, z].copy(), (-40, -7), {"C": c, "Z": z}, scene=s)

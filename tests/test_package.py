@@ -6,6 +6,7 @@ import re
 import runpy
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,26 @@ def test_imports_run_one_way(folder):
         assert {name[0] for name in names} <= PURE
     if folder in ("heads", "data"):
         assert "jax" not in {name[0] for name in names}
+
+
+def test_only_the_documented_parts_of_jax_are_used():
+    """The two experimental modules have tests of their own: of the cache, and of processes."""
+    allowed = {
+        "jax.experimental.compilation_cache",
+        "jax.experimental.multihost_utils",
+        "jax.core.Tracer",
+    }
+    pattern = (
+        r"(?<![\w.])jax\.(?:_src|extend|monitoring|interpreters|lib|core|experimental)\b\.?\w*"
+    )
+    for folder in ("imtl_jax", "experiments", "examples"):
+        for path in (ROOT / folder).rglob("*.py"):
+            text = re.sub(r"from (jax\S*) import ", r"\1.", path.read_text(encoding="utf-8"))
+            assert set(re.findall(pattern, text)) <= allowed, path
+
+
+def test_the_version_stands_in_one_place():
+    assert metadata.version("imtl-jax") == imtl.__version__, "install the package again"
 
 
 def test_every_room_has_its_place_in_the_order():

@@ -20,8 +20,11 @@ _ON_DEMAND = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # Or the first job take
 
 # The cores of one TPU chip share their coordinates.
 _PROBE = """
-import json, jax, jax.extend.backend as b
-platform = next(name for name, each in b.backends().items() if each is b.get_backend())
+import contextlib, json, jax
+platform = jax.default_backend()
+for maker in ("cuda", "rocm") if platform == "gpu" else ():
+    with contextlib.suppress(RuntimeError):
+        platform = maker if jax.devices(maker) else platform
 chips = {str(d.coords if platform == "tpu" else d.id) for d in jax.local_devices()}
 print(json.dumps([platform, len(chips)]))
 """

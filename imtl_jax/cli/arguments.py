@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from imtl_jax import __version__
 from imtl_jax.cli import values
+from imtl_jax.cli.failures import versions
 
 _DATA = (
     "a table (.csv, .tsv, .xlsx) with the columns path, label and optionally group, or with one "
@@ -20,6 +20,12 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"imtl: error: {message} (see '{self.prog} --help')\n")
+
+
+class _Versions(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        print(versions())
+        parser.exit()
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -42,7 +48,9 @@ def build_parser() -> argparse.ArgumentParser:
         description="Learn to predict from a few dozen labelled multimodal images.",
         epilog="Start with 'imtl demo'. 'imtl COMMAND --help' lists a command's flags.",
     )
-    parser.add_argument("--version", action="version", version=f"imtl {__version__}")
+    parser.add_argument(
+        "--version", action=_Versions, nargs=0, help="show the versions of imtl and its libraries"
+    )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
 
     def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:

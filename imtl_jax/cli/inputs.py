@@ -197,7 +197,9 @@ def describe(dataset: Dataset, preparation: Preparation) -> str:
         what += f" in {len(np.unique(dataset.groups)):,} groups"
     count = own.present.shape[1]
     names = f" ({', '.join(dataset.modalities)})" if dataset.modalities else ""
-    ends = dict.fromkeys(describe_shape(end(own.shapes, axis=0)) for end in (np.min, np.max))
+    ends = dict.fromkeys(
+        describe_shape(end(own.shapes, axis=0).tolist()) for end in (np.min, np.max)
+    )
     parts = [what, f"{count} modalit{'y' if count == 1 else 'ies'}{names} of {' to '.join(ends)}"]
     parts += filter(None, [describe_grid(own, preparation.resize)])
     if not own.present.all():

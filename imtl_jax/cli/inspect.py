@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from imtl_jax.cli import inputs, runtime
+from imtl_jax.cli.failures import is_bad_input
 from imtl_jax.cli.main import printable
 from imtl_jax.data.formats.stored import describe_shape
 from imtl_jax.data.studies import checks
@@ -60,6 +61,8 @@ def _noting(faults: Faults, row: int | None = None) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError) as error:
+        if not is_bad_input(error):
+            raise
         faults.add(error, row)
 
 

@@ -11,14 +11,16 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
+from imtl_jax.cli import failures
 from imtl_jax.cli.arguments import parse_arguments
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_OUR_FAULT = 70  # The exit code that sysexits.h has for an internal error.
 _log = logging.getLogger("imtl_jax")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs a command. Returns 0, 1 for bad input, or 130 if interrupted; bad usage exits with 2."""
+    """Runs a command. Returns the exit code that docs/commands.md lists; bad usage exits with 2."""
     arguments = parse_arguments(argv)
     if argv is None:  # The process is ours, and would search its imports for garbage for a second.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -33,21 +35,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # As under `| head`. Python would complain again on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
-        except (ValueError, OSError) as error:
-            _log.error("%s", error)
-            return 1
-        except MemoryError:
-            _log.error("out of memory; lower --memory, or cut the images with --tile or --size")
-            return 1
-        except RuntimeError as error:
-            if type(error).__name__ != "JaxRuntimeError":  # Naming the class would import JAX.
-                raise
-            _log.error("a device or another process failed: %s", str(error).partition("\n")[0])
-            return 1
         except KeyboardInterrupt:
             _log.error("interrupted")
             return 130
+        except Exception as error:
+            if os.environ.get(failures.TRACEBACK_VARIABLE, "0") not in ("", "0"):
+                raise
+            cause = _outside_cause(error, bool(getattr(arguments, "coordinator", None)))
+            _log.error("%s", cause or failures.our_fault(error))
+            return 1 if cause else _OUR_FAULT
     return 0
+
+
+def _outside_cause(error: Exception, several_processes: bool) -> str | None:
+    """What is wrong with the input or the machine; None if the fault is ours."""
+    running = type(error).__name__ == "JaxRuntimeError"  # Naming the class would import JAX.
+    if isinstance(error, MemoryError) or (running and "RESOURCE_EXHAUSTED" in str(error)):
+        return "out of memory; lower --memory, or cut the images with --tile or --size"
+    if running and several_processes:
+        return f"a device or another process failed: {str(error).splitlines()[0]}"
+    return str(error) if failures.is_bad_input(error) else None
 
 
 def printable(text: str) -> str:

@@ -1,16 +1,13 @@
 """The report's paragraph of methods, from which a reader could repeat the evaluation."""
 
-import platform
 import re
-from importlib import metadata
 from typing import Any
 
-from imtl_jax import __version__
+from imtl_jax.cli.failures import versions
 from imtl_jax.cli.models import describe_model
 from imtl_jax.data.studies.dataset import Dataset
 from imtl_jax.evaluation.result import Evaluation
 
-_LIBRARIES = {"jax": "JAX", "numpy": "NumPy", "scipy": "SciPy", "scikit-learn": "scikit-learn"}
 _RUNNING = ("memory", "checkpoint", "devices", "verbose", "prevalence", "random_state")
 _HINT = re.compile(r" \(--[^)]*\)")  # Of another flag to try.
 _HEADS = {
@@ -52,13 +49,7 @@ def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
         f"{', and no narrower than the score interval' * (result.classes is not None)}.",
         *_checks(result),
     ]
-    versions = ", ".join(f"{title} {metadata.version(name)}" for name, title in _LIBRARIES.items())
-    return " ".join(
-        [
-            *sentences,
-            f"Software: imtl {__version__}, Python {platform.python_version()}, {versions}.",
-        ]
-    )
+    return " ".join([*sentences, f"Software: {versions()}."])
 
 
 def _settings(model: Any) -> str:

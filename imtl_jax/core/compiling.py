@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-from jax.extend.core import take_current_trace
 
 from imtl_jax.core import traces
 
@@ -16,12 +15,17 @@ R = TypeVar("R")
 
 # A loaded program holds memory maps. Linux allows a process 65,530, and XLA aborts beyond that.
 _KEPT, _MOST_MAPS = 96, 40_000
+# These only save time and memory. Those that this version of XLA lacks are left out.
 _CPU_OPTIONS = {
     # XLA's older code generator compiles in half the time, and alone vectorises joint reductions.
+    # JAX 0.12 no longer has it.
     "xla_cpu_use_fusion_emitters": False,
     # By default a CPU starts every step as early as it can, so all intermediates live at once.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+
+
+first_calls: list[object] = []  # An entry for each program that is being traced and compiled now.
 
 
 class Program(Generic[P, R]):
@@ -52,7 +56,7 @@ class Program(Generic[P, R]):
         self._signature = inspect.signature(function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        if not _outermost():  # Only an outermost `jit` takes compiler options.
+        if not _outermost(args, kwargs):  # Only an outermost `jit` takes compiler options.
             return self.nested(*args, **kwargs)
         given = self._signature.bind(*args, **kwargs).arguments
         static = tuple((name, given.pop(name)) for name in self.static if name in given)
@@ -77,7 +81,24 @@ def _loaded(owner: Program, static: tuple[tuple[str, Any], ...], shapes: Hashabl
         return owner.function(**given, **dict(static))
 
     call.__name__ = owner.function.__name__
-    return jax.jit(call, compiler_options=_options() if owner.options else None)
+    return _Loaded(jax.jit(call, compiler_options=_options() if owner.options else None))
+
+
+class _Loaded:
+    """A jitted function that is listed in `first_calls` until its first call returns."""
+
+    def __init__(self, jitted: Callable[..., Any]) -> None:
+        self._jitted, self._called = jitted, False
+
+    def __call__(self, **given: Any) -> Any:
+        if self._called:
+            return self._jitted(**given)
+        self._called = True
+        first_calls.append(self)
+        try:
+            return self._jitted(**given)
+        finally:
+            first_calls.remove(self)
 
 
 def _memory_maps() -> int:
@@ -101,7 +122,7 @@ def _options() -> dict[str, Any] | None:
     return known or None
 
 
-def _outermost() -> bool:
-    """Whether no transformation is under way."""
-    with take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
+def _outermost(*arguments: Any) -> bool:
+    """Whether no transformation reaches this call. Under `jit`, even a constant is traced."""
+    leaves = jax.tree.leaves([jax.device_put(False), *arguments])
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -7,16 +7,15 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 from tqdm import tqdm
 
 from imtl_jax.core import traces
+from imtl_jax.core.compiling import first_calls
 
 _CACHE_BYTES = 2**28
-_COMPILING = "/jax/core/compile/"  # JAX's events for tracing, lowering and compiling.
 _TICK = 0.5  # Seconds.
 
 
@@ -51,30 +50,19 @@ def trim(folder: Path, limit: int) -> None:
 
 @contextlib.contextmanager
 def showing_compilation() -> Iterator[None]:
-    """Shows a line with a clock on standard error whenever JAX is found compiling."""
+    """Shows a line with a clock on standard error while one of our programs is compiled."""
     if any(thread.name == __name__ for thread in threading.enumerate()):  # One line is enough.
         yield
         return
-    under_way: list[str] = []
     done = threading.Event()
-
-    def begin(event: str, *_: Any, **__: Any) -> None:
-        if event.startswith(_COMPILING):
-            under_way.append(event)
-
-    def end(event: str, *_: Any, **__: Any) -> None:
-        if event in under_way:
-            under_way.remove(event)
 
     def watch() -> None:
         while not done.wait(_TICK):
-            if under_way:
+            if first_calls:
                 with tqdm(bar_format="compiling for these images: {elapsed}", leave=False) as line:
-                    while under_way and not done.wait(_TICK / 5):
+                    while first_calls and not done.wait(_TICK / 5):
                         line.refresh()
 
-    jax.monitoring.register_scalar_listener(begin)
-    jax.monitoring.register_event_duration_secs_listener(end)
     watcher = threading.Thread(target=watch, name=__name__, daemon=True)
     watcher.start()
     try:
@@ -82,8 +70,6 @@ def showing_compilation() -> Iterator[None]:
     finally:
         done.set()
         watcher.join()
-        jax.monitoring.unregister_scalar_listener(begin)
-        jax.monitoring.unregister_event_duration_listener(end)
 
 
 def _cache_folder() -> Path | None:

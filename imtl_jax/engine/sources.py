@@ -61,7 +61,7 @@ def with_copies_joined(own: OwnGrids, labels: Any, groups: Any) -> Any:
     if not (text := copies.warning(own.names, labels, groups)):
         return groups
     joined = copies.merge(groups)
-    largest = [np.unique(each, return_counts=True)[1].max() for each in (groups, joined)]
+    largest = [int(np.unique(each, return_counts=True)[1].max()) for each in (groups, joined)]
     if largest[1] > max(largest[0], _MOST_JOINED * len(own)):
         joined = groups
         text = (

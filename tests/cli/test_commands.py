@@ -9,6 +9,7 @@ import subprocess
 import sys
 from xml.etree import ElementTree
 
+import jax
 import nibabel
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import tifffile
 
 import imtl_jax as imtl
 from imtl_jax.cli.main import main
+from imtl_jax.heads.fitted import Scaling
 
 QUICK = ["--features", "paper", "--rank", "2", "--penalty", "1"]
 SUBJECTS = np.arange(24)
@@ -154,6 +156,32 @@ def test_an_interrupted_fit_leaves_the_old_model(study, monkeypatch, imtl_comman
     before = (study / "model").read_bytes()
     imtl_command("fit", study / "labels.csv", "--model", study / "model", code=130)
     assert (study / "model").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda *_: jax.lax.reduce([np.ones(2)], (0.0,), jax.lax.add, (0,)),  # From inside JAX.
+        lambda *_: Scaling(*np.ones((2, 2))).apply(np.ones(3)),  # NumPy's ValueError, in our code.
+        lambda *_: {}["key"],
+    ],
+)
+@pytest.mark.parametrize("command", ["fit", "inspect"])
+def test_our_own_fault_is_not_called_bad_input(study, monkeypatch, imtl_command, fault, command):
+    monkeypatch.setattr("imtl_jax.data.studies.checks.find_copies", fault)
+    words = [command, study / "labels.csv", *["--model", study / "unused"] * (command == "fit")]
+    _, err = imtl_command(*words, code=70)
+    assert err.count("\n") == 1 and "a fault in imtl, not in your input" in err
+    assert imtl_command("--version")[0].strip() in err and "IMTL_TRACEBACK=1" in err
+    monkeypatch.setenv("IMTL_TRACEBACK", "1")
+    with pytest.raises((ValueError, KeyError)):
+        imtl_command(*words)
+
+
+def test_the_versions_are_given(imtl_command):
+    out, _ = imtl_command("--version")
+    assert out.startswith(f"imtl {imtl.__version__}, Python {sys.version.split()[0]}, ")
+    assert f"JAX {jax.__version__}," in out and f"NumPy {np.__version__}," in out
 
 
 class Page(html.parser.HTMLParser):

@@ -58,3 +58,24 @@ def test_old_programs_are_dropped_and_the_callers_stay(scaled, compilations, mon
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"xla_cpu_no_such_option": True})
     assert compiling._options.__wrapped__() is None
+
+
+def test_the_options_that_we_count_on_still_exist():
+    """Without them all still works, but describing is slower and takes more memory."""
+    expected = {"xla_cpu_scheduler_type"}
+    if jax.__version__.startswith("0.10."):
+        expected.add("xla_cpu_use_fusion_emitters")
+    assert expected <= compiling._options().keys()
+
+
+def test_only_a_call_that_no_transformation_reaches_is_outermost():
+    found = []
+
+    def look(x):
+        found.append((compiling._outermost(x), compiling._outermost()))
+        return x
+
+    look(1.0), jax.jit(look)(1.0), jax.eval_shape(look, 1.0), jax.grad(look)(1.0)
+    jax.vmap(look)(np.ones(2)), jax.lax.map(look, np.ones(2))
+    assert [with_x for with_x, _ in found] == [True, *[False] * 5]
+    assert [found[k][1] for k in (0, 1, 2, 5)] == [True, False, False, False]

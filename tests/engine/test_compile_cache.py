@@ -3,8 +3,7 @@ import subprocess
 import sys
 import threading
 
-import jax
-
+from imtl_jax.core.compiling import program
 from imtl_jax.engine import compiling
 
 
@@ -36,5 +35,5 @@ def test_compiling_shows_a_line_while_it_lasts(monkeypatch, capsys):
     monkeypatch.setattr(compiling, "tqdm", Line)
     monkeypatch.setattr(compiling, "_TICK", 0.01)
     with compiling.showing_compilation():
-        assert jax.jit(lambda: shown.wait(30))()
+        assert program(lambda: shown.wait(30))()
     assert "compiling for these images" in capsys.readouterr().err

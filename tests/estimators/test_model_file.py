@@ -2,7 +2,6 @@ import io
 import json
 import os
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +9,6 @@ from sklearn.linear_model import LogisticRegression
 
 import imtl_jax as imtl
 from imtl_jax.estimators.model_file import load_answers
-
-RELEASED = Path(__file__).with_name("version_1")
 
 
 @pytest.fixture(scope="module")
@@ -50,18 +47,6 @@ def test_a_loaded_model_is_the_saved_one(model, study, tmp_path):
     else:
         with pytest.raises(ValueError, match="holds a transformer, which predicts nothing"):
             load_answers(tmp_path / "model")
-
-
-@pytest.mark.parametrize("name", ["hierarchical", "sdr_svm", "paper_regressor"])
-def test_version_1_files_still_predict_what_they_did(name):
-    """These files must never be written anew: they stand for the ones that users have."""
-    expected = np.load(RELEASED / "expected.npz")
-    model = imtl.load(RELEASED / f"{name}.imtl")
-    predict = getattr(model, "predict_proba", model.predict)
-    np.testing.assert_allclose(predict(expected["images"]), expected[name], atol=2e-3)
-    np.testing.assert_allclose(
-        model.transform(expected["images"]), expected[f"{name}_features"], rtol=5e-3, atol=5e-3
-    )
 
 
 def test_truncated_or_altered_bytes_give_an_error_or_the_same_model(saved, tmp_path):

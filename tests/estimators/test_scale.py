@@ -141,7 +141,9 @@ def test_a_checkpoint_of_release_1_resumes(tmp_path, monkeypatch):
     """It was written after two iterations on these images."""
     X = images().round(1)
     unbroken = imtl.IMTLTransformer(**OPTIONS, memory=SMALL).fit(X)
-    folder = shutil.copytree(Path(__file__).with_name("checkpoint_1"), tmp_path / "state")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "released/checkpoint_1", tmp_path / "state"
+    )
     monkeypatch.delattr("imtl_jax.core.solver.begin")
     resumed = imtl.IMTLTransformer(**OPTIONS, memory=SMALL, checkpoint=folder).fit(X)
     assert resumed.converged_ and resumed.n_iter_ > 2

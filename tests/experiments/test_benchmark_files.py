@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import imtl_jax as imtl
 from experiments import benchmark_files
@@ -11,6 +12,7 @@ def test_both_readers_give_the_images_of_every_kind_of_tiff(tmp_path):
 
 
 def test_each_library_gives_the_values_that_we_read(tmp_path):
+    pytest.importorskip("pylibCZIrw", reason="pylibCZIrw has no wheel for this Python")
     rows = list(benchmark_files.formats_table(tmp_path, side=8))[2:]
     assert len(rows) == 6
     for path in tmp_path.iterdir():

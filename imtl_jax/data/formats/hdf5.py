@@ -1,5 +1,6 @@
 """HDF5 gives zeros for data that it cannot find. This refuses them instead."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import h5py
@@ -7,6 +8,15 @@ import h5py
 from imtl_jax.data.formats.stored import Refusal
 
 _DEEPEST = 8
+
+
+def open_checked(path: Path, keys: Iterable[str]) -> h5py.File:
+    """The file, after `check_sources` of these members. It closes with its last array."""
+    file = h5py.File(path, "r")
+    for key in keys:
+        if isinstance(file.get(key), h5py.Dataset):
+            check_sources(file[key])
+    return file
 
 
 def check_sources(dataset: h5py.Dataset, depth: int = 0) -> None:

@@ -8,16 +8,16 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.io
 
-from imtl_jax.data.formats.hdf5 import check_sources
+from imtl_jax.data.formats import readers
 from imtl_jax.data.formats.stored import Refusal, Stored, check_header, choose_variable
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-_DTYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
-_DEEPEST = 8
+DTYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
+DEEPEST = 8
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Codes of the level-5 format.
 _HEADER_BYTES = 128
@@ -29,11 +29,16 @@ _COMPLEX_FLAG = 0x800
 
 
 def read(path: Path, variable: str | None) -> Stored:
-    pixels = (_read_hdf5 if h5py.is_hdf5(path) else _read_level5)(path, variable)
+    with path.open("rb") as file:
+        start = file.read(520)
+    is_hdf5 = _HDF5_SIGNATURE in (start[:8], start[512:])  # MATLAB puts its own header before it.
+    pixels = (readers.adapter("matlab_hdf5").read_array if is_hdf5 else _read_level5)(
+        path, variable
+    )
     return Stored(pixels, "?" * pixels.ndim)
 
 
-def _choose(shapes: Mapping[str, tuple[int, ...]], variable: str | None) -> str:
+def choose_array(shapes: Mapping[str, tuple[int, ...]], variable: str | None) -> str:
     """An array in a struct is no rival to a larger one outside it, such as its image."""
     if variable is None:
         outer = {name for name in shapes if not set(name) & set(".{")}
@@ -60,15 +65,15 @@ def _read_level5(path: Path, variable: str | None) -> np.ndarray:
         elif kind in _CONTAINER_CLASSES and variable not in outer:
             inner.update(_arrays_in(name, _load(part, name, mat_dtype=True)))
     shapes = {n: entry[0] for n, entry in outer.items()} | {n: a.shape for n, a in inner.items()}
-    name = _choose(shapes, variable)
+    name = choose_array(shapes, variable)
     if name in inner:
         check_header(inner[name].shape, inner[name].dtype)
         return inner[name]
     shape, class_name, part = outer[name]
-    check_header(shape, _DTYPES[class_name])
+    check_header(shape, DTYPES[class_name])
     pixels = _load(part, name)
     check_header(shape, pixels.dtype)
-    return pixels.astype(_DTYPES[class_name], copy=False)  # Doubles may be stored in fewer bits.
+    return pixels.astype(DTYPES[class_name], copy=False)  # Doubles may be stored in fewer bits.
 
 
 def _element(part: io.BytesIO, length: int) -> tuple[bytes, struct.Struct]:
@@ -116,33 +121,3 @@ def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             yield from _arrays_in(f"{name}{{{n}}}", item)
         for field in value.dtype.names or ():
             yield from _arrays_in(f"{name}{f'({n})' * (value.size > 1)}.{field}", item[field])
-
-
-def _read_hdf5(path: Path, variable: str | None) -> np.ndarray:
-    with h5py.File(path, "r") as file:
-        datasets = dict(_datasets_in("", file, _DEEPEST))
-        dataset = datasets[_choose({name: d.shape for name, d in datasets.items()}, variable)]
-        check_header(dataset.shape[::-1], dataset.dtype)
-        check_sources(dataset)
-        pixels = dataset[()].T  # HDF5 lists MATLAB's axes backwards.
-        return pixels.astype(bool) if _class(dataset) == "logical" else pixels
-
-
-def _datasets_in(name: str, item: Any, depth: int) -> Iterator[tuple[str, h5py.Dataset]]:
-    if item is None or not depth or {"MATLAB_sparse", "MATLAB_empty"} & set(item.attrs):
-        return
-    if isinstance(item, h5py.Group):
-        for field, member in item.items():
-            if not field.startswith("#"):  # MATLAB's own stores.
-                yield from _datasets_in(f"{name}.{field}" if name else field, member, depth - 1)
-    elif h5py.check_ref_dtype(item.dtype):  # A cell, or one field of an array of structs.
-        parent, _, field = name.rpartition(".")
-        for n, reference in enumerate(item[()].flat, 1):
-            path = f"{name}{{{n}}}" if _class(item) == "cell" else f"{parent}({n}).{field}"
-            yield from _datasets_in(path, item.file[reference] if reference else None, depth - 1)
-    elif _class(item) in _DTYPES:
-        yield name, item
-
-
-def _class(dataset: h5py.Dataset) -> str:
-    return np.bytes_(dataset.attrs.get("MATLAB_class", "double")).decode()

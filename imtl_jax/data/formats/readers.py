@@ -7,6 +7,7 @@ whose pixels can stay on disk also has `levels(path, series)`.
 
 import importlib
 import re
+import sys
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,10 @@ _LIBRARIES = {  # The format, its library, and the extra that brings it.
     "nikon": ("ND2", "nd2", "microscopy"),
     "leica": ("LIF", "liffile", "microscopy"),
     "ome_zarr": ("OME-Zarr", "zarr", "microscopy"),
+    "hdf5": ("HDF5", "h5py", None),
+    "matlab_hdf5": ("MATLAB v7.3", "h5py", None),
 }
+_NO_WHEEL_FROM = {"pylibCZIrw": (3, 14), "h5py": (3, 15)}  # There we do not install them.
 _PICTURE_START = re.compile(rb"GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP|P[1-6]\s+[#\d]", re.DOTALL)
 _OME_KEYS = re.compile(rb'"(multiscales|plate|well|bioformats2raw\.layout)"\s*:')
 
@@ -73,10 +77,17 @@ def adapter(name: str) -> Any:
         if name not in _LIBRARIES:
             raise
         kind, library, extra = _LIBRARIES[name]
-        raise Refusal(
-            f"reading {kind} needs {library} ({error}): pip install {library}, or in a clone of "
-            f'imtl-jax, pip install ".[{extra}]" for the whole extra imtl-jax[{extra}]'
-        ) from None
+        cure = f"pip install {library}"
+        if sys.version_info >= _NO_WHEEL_FROM.get(library, (4,)):
+            cure += (
+                f", or if it has no build for Python 3.{sys.version_info.minor}, use an older one"
+            )
+        elif extra:
+            cure += (
+                f', or in a clone of imtl-jax, pip install ".[{extra}]" for the whole extra '
+                f"imtl-jax[{extra}]"
+            )
+        raise Refusal(f"reading {kind} needs {library} ({error}): {cure}") from None
 
 
 def is_dicom(file: Path) -> bool:

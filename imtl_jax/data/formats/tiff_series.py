@@ -34,7 +34,7 @@ def open_tiff(path: Path) -> tifffile.TiffFile:
 def images_in(tiff: tifffile.TiffFile) -> list[list[Any]]:
     """For each image its one series, or a series for each plane that was saved on its own."""
     if len(tiff.series) == 1 and tiff.series[0].kind not in ("generic", *_POSITION_AXES):
-        return [tiff.series]
+        return [list(tiff.series)]
     found = [series for series in tiff.series if _shows_specimen(series)] or tiff.series[:1]
     if not found:
         return []

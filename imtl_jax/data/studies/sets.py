@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imtl_jax.data.formats import npy
+from imtl_jax.data.formats import npy, readers
 from imtl_jax.data.formats.images import is_image
 from imtl_jax.data.formats.stored import Refusal, check_header, check_real, describe_shape, naming
 from imtl_jax.data.studies.labels import Column
@@ -75,14 +75,7 @@ def _open(path: Path) -> Mapping[str, Any]:
             raise Refusal("reading Zarr needs the zarr package: pip install zarr") from None
         store: Any = zarr.open_group(path, mode="r")
     else:
-        import h5py
-
-        from imtl_jax.data.formats.hdf5 import check_sources
-
-        store = h5py.File(path, "r")  # It closes when its last array is dropped.
-        for key in _KEYS:
-            if isinstance(store.get(key), h5py.Dataset):
-                check_sources(store[key])
+        store = readers.adapter("hdf5").open_checked(path, _KEYS)
     return {key: store[key] for key in _KEYS if key in store}
 
 

@@ -19,7 +19,7 @@ def pool(maps: Sequence[jax.Array], largest: bool = False) -> jax.Array:
 
     XLA makes one loop of this and of all that leads to it, so no map is ever stored.
     """
-    return jnp.stack(_pool(jnp.broadcast_arrays(*maps), largest))
+    return jnp.stack(_pool(list(jnp.broadcast_arrays(*maps)), largest))
 
 
 def root(x: jax.Array) -> jax.Array:

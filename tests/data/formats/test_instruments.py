@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 import zarr
-from instruments import save_czi, save_lif, save_lsm, save_nd2, save_svs, save_zarr
+from instruments import create_czi, save_czi, save_lif, save_lsm, save_nd2, save_svs, save_zarr
 from numpy.testing import assert_allclose, assert_array_equal
-from pylibCZIrw import czi
 
 from imtl_jax.data.formats import stored
 from imtl_jax.data.formats.images import count_series, is_image, read_image, read_named_image
@@ -127,7 +126,7 @@ def test_an_lsm_palette_is_for_display(tmp_path):
 
 def test_a_czi_mosaic_is_put_together(tmp_path):
     plane = SCENES[0, 0, 0]
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+    with create_czi(tmp_path / "a.czi") as file:
         for x in (0, 11):
             file.write(plane + x, (x - 5, 3), {"Z": 4})
     assert_array_equal(read_image(tmp_path / "a.czi")[0], np.hstack([plane, plane + 11]))
@@ -137,7 +136,7 @@ def test_planes_that_were_never_taken_are_not_zeros(tmp_path):
     save_nd2(tmp_path / "a.nd2", np.moveaxis(SCENES, 1, -1), NAMES, written=10)
     with pytest.raises(ValueError, match="10 of its 12 frames"):
         read_image(tmp_path / "a.nd2#2")
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+    with create_czi(tmp_path / "a.czi") as file:
         for c, z in [(0, 0), (0, 1), (1, 0)]:
             file.write(SCENES[0, c, z], plane={"C": c, "Z": z})
     with pytest.raises(ValueError, match="a plane is missing"):

@@ -8,7 +8,7 @@ from instruments import save_czi, save_svs, save_zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from imtl_jax.data.formats import czi, heat_maps, regions, stored
+from imtl_jax.data.formats import heat_maps, readers, regions, stored
 from imtl_jax.data.formats.images import read_image
 from imtl_jax.data.formats.regions import open_regions
 
@@ -73,6 +73,7 @@ def test_the_smallest_level_that_suits_is_resampled_without_seams(tmp_path, micr
 def test_a_shrunken_czi_region_lies_where_it_should(tmp_path):
     plane = np.kron(STACK[0, 0], np.ones((3, 3), np.uint16))
     save_czi(tmp_path / "a.czi", [plane[None, None]])
+    czi = readers.adapter("czi")
     reader = czi.CziReader(str(tmp_path / "a.czi"))
     level = czi._Scene(reader, {"S": 0}, *czi._scenes(reader).values(), 3)
     box = np.s_[0:1, 0:1, 0:1, 7:50, 9:33]

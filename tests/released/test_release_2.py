@@ -15,7 +15,7 @@ from sklearn.base import clone
 
 import imtl_jax as imtl
 
-RELEASED = Path(__file__).parents[1] / "released" / "release_2"
+RELEASED = Path(__file__).with_name("release_2")
 EXPECTED = dict(np.load(RELEASED / "expected.npz"))
 X, _, X_NEW = frozen.arrays(EXPECTED["images"])
 SAVEABLE = ["classifier", "bagged", "regressor", "transformer", "supervised"]

@@ -1,4 +1,4 @@
-"""Pickles that release 1 wrote. They stand for the ones that users have: never write them anew."""
+"""Files that release 1 (commit 4a12a0d) wrote. They stand for users' own: never write them anew."""
 
 import pickle
 from pathlib import Path
@@ -58,3 +58,14 @@ def test_the_other_old_objects_open(tmp_path, monkeypatch):
     np.testing.assert_array_equal(opened("files")[:], IMAGES[:2])
     found = opened("classifier").predict_proba(opened("files"))
     np.testing.assert_allclose(found, EXPECTED["classifier"][:2], atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["hierarchical", "sdr_svm", "paper_regressor"])
+def test_version_1_files_still_predict_what_they_did(name):
+    expected = np.load(RELEASED.with_name("version_1") / "expected.npz")
+    model = imtl.load(RELEASED.with_name("version_1") / f"{name}.imtl")
+    predict = getattr(model, "predict_proba", model.predict)
+    np.testing.assert_allclose(predict(expected["images"]), expected[name], atol=2e-3)
+    np.testing.assert_allclose(
+        model.transform(expected["images"]), expected[f"{name}_features"], rtol=5e-3, atol=5e-3
+    )
