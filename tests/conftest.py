@@ -30,7 +30,7 @@ def pytest_configure(config):
 
 
 def trim(cache):
-    from imtl_jax.engine import compiling
+    from imtl_jax.compiler import cache as compiling
 
     compiling.trim(cache, 2**30)
 
@@ -99,3 +99,12 @@ def imtl_command(capsys):
         return out, err
 
     return run
+
+
+@pytest.fixture
+def said():
+    """Holds back the package's notes. Calling it gives the text of its warnings so far."""
+    from imtl_jax import notes
+
+    with notes.gathered(hold=True) as found:
+        yield lambda: "\n".join(notes.warnings_in(found))

@@ -14,37 +14,63 @@ import pytest
 import imtl_jax as imtl
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "features", "supervised", "engine", "estimators", "evaluation", "cli"]
-ALLOWED = {name: {*LAYERS[: k + 1], "moved"} for k, name in enumerate(LAYERS)} | {
-    name: {name} for name in ("heads", "data", "plots")
-}
-ALLOWED["engine"] |= {"data"}
-ALLOWED["estimators"] |= {"data", "heads"}
-ALLOWED["evaluation"] |= {"data", "heads"}
-ALLOWED["cli"] |= {"data", "heads", "plots", "__version__"}
+# Each room may import those that are listed before it, and the modules at the package's top.
+WITHOUT_JAX = ["heads", "formats", "tables", "images", "study"]
+WITH_JAX = ["compiler", "core", "features", "supervised", "compat", "pretrained", "runtime"]
+ROOMS = [*WITHOUT_JAX, *WITH_JAX, "model", "estimators", "evaluation", "plots", "cli"]
+TOP = {"notes", "shapes", "__version__"}
+PURE_ROOMS = ["core", "features", "supervised"]
 EXPERIMENT_ROOMS = ["problems", "baselines", "harness", "reports", "timing"]
-PURE = {"jax", "numpy", "optax", "imtl_jax", *sys.stdlib_module_names}
+PURE = {"jax", "numpy", "optax", "imtl_jax", *sys.stdlib_module_names} - {"os", "pathlib", "io"}
+
+
+def parsed(path):
+    return ast.parse(path.read_text(encoding="utf-8"))
 
 
 def imports(folder):
     """Every dotted name that the folder's files import."""
     for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in ast.walk(parsed(path)):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("folder", ALLOWED)
-def test_imports_run_one_way(folder):
-    names = list(imports(f"imtl_jax/{folder}"))
-    assert {name[1] for name in names if name[0] == "imtl_jax" and name[1:]} <= ALLOWED[folder]
-    assert not {name[0] for name in names} & {"experiments", "third_party"}
-    if folder in LAYERS[:3]:
-        assert {name[0] for name in names} <= PURE
-    if folder in ("heads", "data"):
-        assert "jax" not in {name[0] for name in names}
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_run_one_way(room):
+    names = list(imports(f"imtl_jax/{room}"))
+    used = {name[1] for name in names if name[0] == "imtl_jax" and name[1:]} - TOP
+    libraries = {name[0] for name in names}
+    assert used - {"compat"} <= {*ROOMS[: ROOMS.index(room) + 1]}
+    assert not libraries & {"experiments", "third_party"}
+    if room in PURE_ROOMS:
+        assert libraries <= PURE and used <= {"compiler", "compat", *PURE_ROOMS}
+    if room in WITHOUT_JAX:
+        assert "jax" not in libraries
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_a_room_says_what_it_is_for_and_touches_no_private_name_of_another(room):
+    assert importlib.import_module(f"imtl_jax.{room}").__doc__
+    nodes = [n for path in ROOT.glob(f"imtl_jax/{room}/**/*.py") for n in ast.walk(parsed(path))]
+    own = {getattr(n, "name", None) or getattr(n, "id", None) for n in nodes}
+    own |= {n.attr for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)}
+    used = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
+    used |= {name[-1] for name in imports(f"imtl_jax/{room}")}
+    of_others = {"_replace", "_asdict", "_make", "_fields", "_field_defaults", "_get_param_names"}
+    of_old_pickles = {"_axes", "_variable", "_kept"}
+    assert {
+        name for name in used if re.match("_[a-zA-Z]", name)
+    } <= own | of_others | of_old_pickles
+
+
+def test_only_the_command_names_flags():
+    """Elsewhere `notes.option` gives a flag or an argument, whichever the caller has."""
+    for path in set(ROOT.glob("imtl_jax/**/*.py")) - set(ROOT.glob("imtl_jax/cli/*.py")):
+        if path.name != "notes.py":
+            assert not re.findall(r"(?<![\w-])--[a-z]+", path.read_text(encoding="utf-8")), path
 
 
 def test_only_the_documented_parts_of_jax_are_used():
@@ -68,7 +94,7 @@ def test_the_version_stands_in_one_place():
 
 
 def test_every_room_has_its_place_in_the_order():
-    for package, rooms in (("imtl_jax", ALLOWED), ("experiments", EXPERIMENT_ROOMS)):
+    for package, rooms in (("imtl_jax", ROOMS), ("experiments", EXPERIMENT_ROOMS)):
         assert {path.parent.name for path in ROOT.glob(f"{package}/*/__init__.py")} == {*rooms}
 
 

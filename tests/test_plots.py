@@ -1,5 +1,6 @@
-"""What the plots show, read back from their figures. A planted model stands in for a fitted one."""
+"""What the plots show, read back from their figures. The models' parts are planted."""
 
+import copy
 import io
 from types import SimpleNamespace
 
@@ -7,16 +8,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import imtl_jax as imtl
 from imtl_jax import plots
-from imtl_jax.plots.images import layered
+from imtl_jax.model import explaining
 
 RNG = np.random.default_rng(0)
 BASES = tuple(RNG.normal(size=(2, p, 3)) for p in (4, 5, 6))
-LAYERS = SimpleNamespace(
-    weights=RNG.normal(size=(1, 3)),
-    bases=BASES,
-    individual=tuple(RNG.normal(size=(1, p)) for p in (4, 5, 6)),
-)
 EVIDENCE = RNG.normal(size=(1, 4, 5, 6)) * np.array([1, 1, 9, 1])[:, None, None]
 MODEL = SimpleNamespace(
     classes_=np.array(["cancer", "normal"]),
@@ -24,11 +21,6 @@ MODEL = SimpleNamespace(
     bases_=BASES,
     feature_importances_=np.array([0.5, 0, -2]),
     get_feature_names_out=lambda: np.array(["a", "b", "c"]),
-    encode=lambda *_, **__: LAYERS,
-    evidence=lambda *_, **__: EVIDENCE,
-    _on_grid=lambda X, seen, _: np.ma.masked_invalid(
-        X if seen is None else np.where(seen[..., None, None, None], X, np.nan)
-    ),
 )
 
 
@@ -37,23 +29,39 @@ def pictures(figure):
     return [axes.images[-1].get_array() for axes in figure.axes if axes.images]
 
 
-def test_a_volume_is_shown_at_its_strongest_evidence_for_the_positive_class():
+@pytest.fixture(scope="module")
+def fitted():
+    labels = np.array(["cancer", "normal"])[np.arange(8) % 2]
+    model = imtl.IMTLClassifier(penalty=1, features="paper", bases=BASES, resize="pad")
+    return model.fit(RNG.normal(size=(8, 2, 4, 5, 6)), labels)
+
+
+def drawn(model, image, evidence, **options):
+    """`plots.subject` with planted evidence, and the subject's shared layers on the model's grid."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(explaining, "evidence_of", lambda *_: evidence)
+        figure = plots.subject(model, image, **options)
+    observed = np.array([options["observed"]]) if "observed" in options else None
+    weights = model.encode(image[None], observed).weights[0]
+    return figure, np.einsum("r,mzr,myr,mxr->mzyx", weights, *BASES)
+
+
+def test_a_volume_is_shown_at_its_strongest_evidence_for_the_positive_class(fitted):
     image = RNG.normal(size=(2, 4, 5, 6))
-    shown = pictures(plots.subject(MODEL, image, observed=[True, False], positive="cancer"))
-    shared = np.einsum("r,mzr,myr,mxr->mzyx", LAYERS.weights[0], *BASES)
-    assert_allclose(shown[0], image[0, 2])
+    figure, shared = drawn(fitted, image, EVIDENCE, observed=[True, False], positive="cancer")
+    shown = pictures(figure)
+    assert_allclose(shown[0], image[0, 2], atol=1e-5)
     assert shown[1].mask.all()
-    assert_allclose(shown[3:5], shared[:, 2])
-    assert_allclose(shown[6], (image - shared)[0, 2])
+    assert_allclose(shown[3:5], shared[:, 2], atol=1e-5)
+    assert_allclose(shown[6], (image - shared)[0, 2], atol=1e-5)
     assert_allclose(shown[8], -EVIDENCE[0, 2])
 
 
-def test_a_volumes_face_needs_far_more_evidence_to_be_shown():
+def test_a_volumes_face_needs_far_more_evidence_to_be_shown(fitted):
     image = RNG.normal(size=(2, 4, 5, 6))
     for face, shown in ((1.5, 2), (3, 0)):
         evidence = np.ones((1, 4, 5, 6)) * np.array([face, 0, 1, 0])[:, None, None]
-        model = SimpleNamespace(**vars(MODEL) | {"evidence": lambda *_, e=evidence, **__: e})
-        assert_allclose(pictures(plots.subject(model, image))[0], image[0, shown])
+        assert_allclose(pictures(drawn(fitted, image, evidence)[0])[0], image[0, shown], atol=1e-5)
 
 
 def test_population_layers_are_the_strongest_slices_of_the_bases():
@@ -83,13 +91,13 @@ def test_roc_and_confusion_of_known_predictions():
     }
 
 
-def test_padding_is_cut_off_and_slices_keep_the_images_own_numbers():
-    image = RNG.normal(size=(2, 4, 5, 6))
-    image[..., 5] = np.nan
-    evidence = np.ma.masked_invalid(EVIDENCE[0] + 0 * image[0])
-    figure = layered(MODEL, np.ma.masked_invalid(image), LAYERS, evidence, (12, 5, 5))
-    shared = np.einsum("r,mzr,myr,mxr->mzyx", LAYERS.weights[0], *BASES)
-    assert_allclose(pictures(figure)[6], (image - shared)[0, 2, :, :5])
+def test_padding_is_cut_off_and_slices_keep_the_images_own_numbers(fitted, said):
+    image = RNG.normal(size=(2, 4, 5, 5))
+    figure, shared = drawn(fitted, image, EVIDENCE)
+    assert_allclose(pictures(figure)[6], (image - shared[..., :5])[0, 2], atol=1e-5)
+    scaled = copy.copy(fitted)
+    scaled._model = fitted._model._replace(grid=fitted._model.grid._replace(resize="scale"))
+    figure, _ = drawn(scaled, RNG.normal(size=(2, 12, 15, 18)), EVIDENCE)
     assert figure.axes[0].get_ylabel() == "image, slice 8"
 
 

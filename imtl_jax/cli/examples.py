@@ -1,17 +1,18 @@
 """The report's held-out examples: which to show, and what spoke for each call."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.estimators.base import model_of
 from imtl_jax.evaluation.held_out import within_folds
 from imtl_jax.evaluation.result import Evaluation
-from imtl_jax.plots.images import layered
+from imtl_jax.model.explaining import portray
+from imtl_jax.plots.images import portrait
+from imtl_jax.study.record import Study
 
-_VOICES = 4  # Images of a bag that are named.
+_NAMED = 4  # Images of a bag, at most.
 
 
 class Example(NamedTuple):
@@ -20,7 +21,7 @@ class Example(NamedTuple):
     prediction: str
     figure: Figure
     size: int  # Of its bag.
-    voices: list[tuple[str, float]]  # The bag's weightiest images: their shares, if against below 0
+    shares: list[tuple[str, float]]  # Of the bag's most telling images; negative against the call.
 
 
 def choose_examples(result: Evaluation, most: int) -> tuple[list[int], list[int]]:
@@ -39,15 +40,13 @@ def choose_examples(result: Evaluation, most: int) -> tuple[list[int], list[int]
     return rows[right[firsts][:most]].tolist(), rows[order[wrong[order]][::-1][:most]].tolist()
 
 
-def example(result: Evaluation, dataset: Dataset, n: int, tiled: bool) -> Example:
+def example(result: Evaluation, study: Study, n: int) -> Example:
     """The image in row `n`, or the one of its bag that spoke most for the call."""
     model, label, call = result.models[result.folds[n]], result.labels[n], result.predictions[n]
     model.set_params(devices=None)  # The other processes, if there are any, take no part in this.
-    rows = (
-        np.array([n]) if dataset.bags is None else np.flatnonzero(dataset.bags == dataset.bags[n])
+    bag = study.take(
+        np.array([n]) if study.bags is None else np.flatnonzero(study.bags == study.bags[n])
     )
-    bag = dataset.subset(rows)
-    own, names = bag.own_grids(), _names(dataset, rows, tiled)
     if result.probabilities is None:
         truth, prediction = f"{label:.4g}", f"{call:.4g}"
     else:
@@ -56,36 +55,11 @@ def example(result: Evaluation, dataset: Dataset, n: int, tiled: bool) -> Exampl
             f"{call}, with probability {result.probabilities[n].max():.2f}",
         )
     with within_folds():
-        traced = model._trace(model._see(own, None, None, bag.bags, bag.covariates))
-        parts = np.zeros(1) if traced[-1] is None else traced[-1]
-        parts = parts * (np.sign(parts.sum()) if result.classes is None else _sign(model, call))
-        shown = np.array([parts.argmax()])  # Only its map is made: a bag may be a whole slide.
-        one, trace = own.take(shown), (None if each is None else each[shown] for each in traced)
-        [evidence] = model._maps(model._new(one, None, None), *trace)
-        figure = _draw(model, one, _sign(model, result.positive) * evidence)
-    if dataset.bags is None:
+        found = portray(model_of(model), bag)
+    figure, names = portrait(model, found, result.positive), bag.images.names.tolist()
+    if study.bags is None:
         return Example(names[0], truth, prediction, figure, 1, [])
-    shares = parts / (np.abs(parts).sum() or 1)
-    others = [k for k in np.argsort(-np.abs(shares), kind="stable") if k not in shown]
-    voices = [(names[k], float(shares[k])) for k in [*shown, *others][:_VOICES]]
-    return Example(str(dataset.bags[n]), truth, prediction, figure, len(rows), voices)
-
-
-def _sign(model: Any, towards: Any) -> int:
-    """Of two classes, evidence is for the second."""
-    classes = list(getattr(model, "classes_", []))
-    return -1 if len(classes) == 2 and towards == classes[0] else 1
-
-
-def _names(dataset: Dataset, rows: np.ndarray, tiled: bool) -> list[str]:
-    if not tiled:
-        return [str(path) for path in dataset.paths[rows]]
-    numbers = rows - np.searchsorted(dataset.sources, dataset.sources[rows]) + 1
-    return [f"tile {k} of {path}" for k, path in zip(numbers, dataset.paths[rows], strict=True)]
-
-
-def _draw(model: Any, own: Any, evidence: np.ndarray) -> Figure:
-    as_image = np.broadcast_to(evidence, (own.present.shape[1], *evidence.shape))
-    changes = {"rows": np.zeros(1, int), "present": np.ones_like(own.present), "masks": None}
-    moved = model._on_grid(dataclasses.replace(own, images=[as_image], **changes))[0, 0]
-    return layered(model, model._on_grid(own)[0], model.encode(own), moved, evidence.shape)
+    shares = found.parts / (np.abs(found.parts).sum() or 1)
+    others = [k for k in np.argsort(-np.abs(shares), kind="stable") if k != found.row]
+    named = [(names[k], float(shares[k])) for k in [found.row, *others][:_NAMED]]
+    return Example(str(study.bags[n]), truth, prediction, figure, len(bag), named)

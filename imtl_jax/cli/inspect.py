@@ -3,41 +3,51 @@
 import argparse
 import collections
 import contextlib
-import dataclasses
-import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from imtl_jax.cli import inputs, runtime
+from imtl_jax.cli import runtime
 from imtl_jax.cli.failures import is_bad_input
 from imtl_jax.cli.main import printable
-from imtl_jax.data.formats.stored import describe_shape
-from imtl_jax.data.studies import checks
-from imtl_jax.data.studies.dataset import check_pixels, own_grids
-from imtl_jax.data.studies.faults import Faults, NoLabels, some
-from imtl_jax.data.studies.own_grids import OwnGrids
-from imtl_jax.data.studies.slides import previews
-from imtl_jax.data.studies.study import Study, read_study
-from imtl_jax.engine.grid import choose_grid, describe_spacing
 from imtl_jax.evaluation.folds import make_folds
+from imtl_jax.formats.stored import describe_shape
 from imtl_jax.heads.covariates import as_table, check_not_the_label
+from imtl_jax.heads.targets import is_missing
+from imtl_jax.images.grid import choose_grid, describe_spacing
+from imtl_jax.images.images import Images
+from imtl_jax.images.survey import copies_in, survey
+from imtl_jax.notes import Faults, NoLabels, gathered, inform, some, tell, warn, warnings_in
+from imtl_jax.study.preparing import prepare
+from imtl_jax.study.reading import read
+from imtl_jax.study.record import Study, describe_labels
 
 _KINDS_SHOWN = 4
-_log = logging.getLogger(__name__)
 
 
 def run(arguments: argparse.Namespace) -> None:
     runtime.check_outputs([arguments.report], [arguments.data, arguments.mask])
     faults, study, images = Faults(tolerant=True), None, None
     facts: dict[str, str] = {}
-    with inputs.held_warnings() as warnings, _noting(faults):
+    with gathered(hold=True) as notes, _noting(faults):
         study = _read(arguments, faults)
-        images = _readable_images(study, arguments, faults)
-        _check_labels(study, arguments, faults)
-        facts |= _label_facts(study, arguments, faults)
-        facts |= _image_facts(study, images, arguments, faults)
+        rows = np.setdiff1d(np.arange(len(study)), list(faults.unreadable))
+        images = whole = study.images.take(rows)
+        with _noting(faults):
+            images = images.under(study.recipe.mask)
+        for row, findings in zip(rows.tolist(), survey(images), strict=True):
+            if findings.fault:
+                faults.add(ValueError(findings.fault), row)
+        _check_labels(
+            study.take(rows).replace(images=whole), ~np.isin(rows, list(faults.rows)), faults
+        )
+        facts |= _label_facts(study, faults)
+        facts |= _image_facts(images) | _grid_facts(
+            study, images, arguments.resize or "auto", faults
+        )
+    tell(note for note in notes if note.kind is None)
+    warnings = warnings_in(notes)
     facts = {name: fact for name, fact in facts.items() if fact}
 
     width = max(map(len, facts), default=0)
@@ -50,88 +60,63 @@ def run(arguments: argparse.Namespace) -> None:
         from imtl_jax.cli.sheet import write_sheet
 
         title = arguments.data.resolve().name
-        write_sheet(arguments.report, title, study, images, facts, faults, warnings)
-        _log.info("wrote %s", arguments.report)
+        write_sheet(arguments.report, title, study, images, rows, facts, faults, warnings)
+        inform(f"wrote {arguments.report}")
     if faults.messages:
         raise ValueError(f"{len(faults.messages)} error(s) above would stop a fit")
 
 
 @contextlib.contextmanager
-def _noting(faults: Faults, row: int | None = None) -> Iterator[None]:
+def _noting(faults: Faults) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError) as error:
         if not is_bad_input(error):
             raise
-        faults.add(error, row)
+        faults.add(error)
 
 
 def _read(arguments: argparse.Namespace, faults: Faults) -> Study:
-    reading = inputs.reading_from(arguments)
+    reading = runtime.reading_from(arguments)
     try:
-        return read_study([arguments.data], reading, faults)
+        return read([arguments.data], reading, faults)
     except NoLabels as error:  # New images have none.
-        _log.warning("%s", error)
-    reading = dataclasses.replace(reading, labelled=False, per_group=True)  # Keeps the groups.
-    return read_study([arguments.data], reading, faults)
+        warn(str(error))
+    return read([arguments.data], reading._replace(labelled=False), faults)
 
 
-def _readable_images(study: Study, arguments: argparse.Namespace, faults: Faults) -> OwnGrids:
-    """Slides are shrunk. Their `shapes` and `spacings` stay their own."""
-    small = previews(study)
-    images = own_grids(small)
-    with _noting(faults):
-        masked = own_grids(study, inputs.read_mask(arguments.mask, study, arguments.axes))
-        images = masked if small is study else images
-    images = dataclasses.replace(images, shapes=study.shapes, spacings=study.spacings)
-    images = images.take(study.readable())
-    for n, row in enumerate(images.rows):
-        with _noting(faults, row):
-            check_pixels(images, n)
-    return images
-
-
-def _check_labels(study: Study, arguments: argparse.Namespace, faults: Faults) -> None:
-    """Asks of the sound subjects what `fit` and `evaluate` would."""
-    copies, bags = checks.copies_in(study), None
+def _check_labels(study: Study, sound: np.ndarray, faults: Faults) -> None:
+    """Asks of the `sound` subjects `(N,)` what `fit` and `evaluate` would."""
+    copies = copies_in(study.images)
     if warning := copies.warning(study.paths, study.labels, most=None):
-        _log.warning("%s", warning)
-    with _noting(faults):
-        if arguments.per_group:
-            bags = checks.bags_of(study, arguments.tile is not None, faults)
-    checks.check_covariates(study, bags, faults)
-    if study.labels is None or not len(good := _sound(study, faults)):
+        warn(warning)
+    study = study.replace(groups=copies.merge(study.groups)).take(np.flatnonzero(sound))
+    if (labels := study.labels) is None or not len(study):
         return
-    labels, groups = study.labels[good], copies.merge(study.groups)
     for name, column in (study.covariates or {}).items():
         with _noting(faults):
-            table = as_table({name: column[good]}, len(good))
-            check_not_the_label(table, labels, labels.dtype.kind != "f")
-    if study.batch is not None:
-        batch = study.batch[good]
-        if len({*zip(batch, labels, strict=True)}) == len(set(batch)):
-            _log.warning("each batch holds one label only, so the two cannot be told apart")
+            check_not_the_label(
+                as_table({name: column}, len(study)), labels, labels.dtype.kind != "f"
+            )
+    if study.batch is not None and len({*zip(study.batch, labels, strict=True)}) == len(
+        set(study.batch)
+    ):
+        warn("each batch holds one label only, so the two cannot be told apart")
     with _noting(faults):
-        if not arguments.tile:
-            folds = make_folds(labels, None if groups is None else groups[good], 5, 0)
-            for warning in () if groups is None else folds.warnings:
-                _log.warning("%s", warning)
+        if not study.recipe.tile:
+            folds = make_folds(labels, study.groups, 5, 0)
+            for warning in () if study.groups is None else folds.warnings:
+                warn(warning)
 
 
-def _sound(study: Study, faults: Faults) -> np.ndarray:
-    return np.setdiff1d(np.arange(len(study.paths)), list(faults.rows))
-
-
-def _label_facts(study: Study, arguments: argparse.Namespace, faults: Faults) -> dict[str, str]:
+def _label_facts(study: Study, faults: Faults) -> dict[str, str]:
     faulty = f", of which {len(faults.rows):,} have errors" if faults.rows else ""
-    facts = {"subjects": f"{len(study.paths):,}{faulty}"}
-    if not len(good := _sound(study, faults)):
+    facts, recipe = {"subjects": f"{len(study):,}{faulty}"}, study.recipe
+    if not len(good := np.setdiff1d(np.arange(len(study)), list(faults.rows))):
         return facts
     if study.labels is not None:
-        facts["labels"] = inputs.describe_labels(study.labels[good], study.response or "label")
-        with _noting(faults):
-            if (positive := inputs.choose_positive(arguments.positive, study)) is not None:
-                facts["labels"] += f"; {positive} is positive"
+        positive = "" if recipe.positive is None else f"; {recipe.positive} is positive"
+        facts["labels"] = describe_labels(study.labels[good], recipe.response) + positive
     facts["groups"] = "none, so every image is taken to be from another patient, well or slide"
     if study.groups is not None:
         sizes = np.unique(study.groups[good], return_counts=True)[1]
@@ -139,17 +124,14 @@ def _label_facts(study: Study, arguments: argparse.Namespace, faults: Faults) ->
     if study.batch is not None:
         facts["batches"] = _tally(study.batch[good])
     for name, column in (study.covariates or {}).items():
-        known = [value for value in column[good] if not checks.is_gap(value)]
+        known = [value for value in column[good] if not is_missing(value)]
         gaps = f"; {len(good) - len(known):,} gap(s)" if len(known) < len(good) else ""
         facts[f"covariate {name}"] = (_tally if column.dtype == object else _span)(known) + gaps
     return facts
 
 
-def _image_facts(
-    study: Study, images: OwnGrids, arguments: argparse.Namespace, faults: Faults
-) -> dict[str, str]:
-    count = images.present.shape[1]
-    names = images.modalities or [f"modality {m + 1}" for m in range(count)]
+def _image_facts(images: Images) -> dict[str, str]:
+    count, names = images.present.shape[1], images.modality_names
     stated = [spacing for spacing in images.spacings if not np.isnan(spacing).all()]
     facts = {
         "modalities": f"{count}: {', '.join(names)}" if images.modalities else str(count),
@@ -158,8 +140,8 @@ def _image_facts(
     }
     if 0 < len(stated) < len(images):
         facts["spacings"] += f"; not stated for {len(images) - len(stated):,}"
-    facts["masks"] = "" if images.masks is None else "some pixels are left out"
-    ends = checks.ranges_of(images)
+    facts["masks"] = "some pixels are left out" if images.has_masks else ""
+    ends = np.array([findings.ranges for findings in survey(images)])
     for m, name in enumerate(names):
         known = ~np.isnan(ends[:, m, 0])
         missing = f"; missing for {n:,}" if (n := np.sum(~images.present[:, m])) else ""
@@ -168,18 +150,23 @@ def _image_facts(
             _span(ends[known, m].ravel()) + tops + missing
         )
         if (blank := ends[:, m, 0] == ends[:, m, 1]).any():
-            _log.warning("%s is blank in %s", name, some(images.names[blank].tolist(), 10))
+            warn(f"{name} is blank in {some(images.names[blank].tolist(), 10)}")
+    return facts
+
+
+def _grid_facts(study: Study, images: Images, resize: str, faults: Faults) -> dict[str, str]:
+    facts: dict[str, str] = {}
+    recipe = study.recipe
     with _noting(faults):
-        if arguments.tile or arguments.size:
+        if recipe.tile or recipe.size:
             if faults.rows:
                 return facts
-            dataset = inputs.cut(study, arguments.size, arguments.tile, None)
-            images, what = dataset.own_grids(), "tiles" if arguments.tile else "crops"
+            images, what = prepare(study).images, "tiles" if recipe.tile else "crops"
             facts[what] = f"{len(images):,} of {describe_shape(images.shapes[0])}"
-        grid = choose_grid(images, arguments.resize or "auto")
+        grid = choose_grid(images, resize)
         facts["grid"] = grid.describe(images) or f"{describe_shape(grid.shape)}, as they are"
         for caution in grid.cautions(images, new=False):
-            _log.warning("%s", caution)
+            warn(caution)
     return facts
 
 
@@ -196,7 +183,7 @@ def _tally(values: Iterable[Any]) -> str:
     return some([f"{value} ({count:,})" for value, count in counts], 2 * _KINDS_SHOWN)
 
 
-def _spread(rows: np.ndarray, describe: Any) -> str:
+def _spread(rows: np.ndarray, describe: Callable[[Any], str]) -> str:
     """Each kind with its count if there are few, or else the range."""
     texts = list(map(describe, rows))
     if len(set(texts)) <= _KINDS_SHOWN:

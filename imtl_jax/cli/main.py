@@ -2,21 +2,21 @@
 
 import atexit
 import contextlib
+import functools
 import gc
 import importlib
 import io
-import logging
 import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
+from imtl_jax import notes
 from imtl_jax.cli import failures
 from imtl_jax.cli.arguments import parse_arguments
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _OUR_FAULT = 70  # The exit code that sysexits.h has for an internal error.
-_log = logging.getLogger("imtl_jax")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,13 +36,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except KeyboardInterrupt:
-            _log.error("interrupted")
+            _say("error: interrupted")
             return 130
         except Exception as error:
             if os.environ.get(failures.TRACEBACK_VARIABLE, "0") not in ("", "0"):
                 raise
             cause = _outside_cause(error, bool(getattr(arguments, "coordinator", None)))
-            _log.error("%s", cause or failures.our_fault(error))
+            _say(f"error: {cause or failures.our_fault(error)}")
             return 1 if cause else _OUR_FAULT
     return 0
 
@@ -62,35 +62,23 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.splitlines()))
 
 
-class _OneLine(logging.Handler):
-    """Prints each distinct message once, clear of any progress bar."""
+def _say(text: str) -> None:
+    from tqdm import tqdm
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._said: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
-
-        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-        line = printable(f"imtl: {level}{record.getMessage()}")
-        if line not in self._said:
-            self._said.add(line)
-            tqdm.write(line, file=sys.stderr)
+    tqdm.write(printable(f"imtl: {text}"), file=sys.stderr)  # Clear of any progress bar.
 
 
 @contextlib.contextmanager
 def _one_line_messages() -> Iterator[None]:
-    handler, level, propagate = _OneLine(), _log.level, _log.propagate
-    _log.addHandler(handler)
-    _log.setLevel(logging.INFO)
-    _log.propagate = False
+    """Prints each distinct note, and each warning of another library, once."""
+    say = functools.cache(_say)
+    token = notes.in_a_command.set(True)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("always", category=UserWarning, module=r"imtl_jax\.")
-            warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
+        with (
+            notes.listening(lambda note: say(f"{'warning: ' * bool(note.kind)}{note.text}")),
+            warnings.catch_warnings(),
+        ):
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             yield
     finally:
-        _log.removeHandler(handler)
-        _log.setLevel(level)
-        _log.propagate = propagate
+        notes.in_a_command.reset(token)

@@ -1,15 +1,13 @@
 """The report's paragraph of methods, from which a reader could repeat the evaluation."""
 
-import re
 from typing import Any
 
 from imtl_jax.cli.failures import versions
-from imtl_jax.cli.models import describe_model
-from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.estimators.base import model_of
 from imtl_jax.evaluation.result import Evaluation
+from imtl_jax.study.record import Study
 
 _RUNNING = ("memory", "checkpoint", "devices", "verbose", "prevalence", "random_state")
-_HINT = re.compile(r" \(--[^)]*\)")  # Of another flag to try.
 _HEADS = {
     "blend": "a blend of ridge regressions",
     "l1": "an L1-penalised linear model",
@@ -19,17 +17,17 @@ _HEADS = {
 }
 
 
-def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
+def methods(result: Evaluation, study: Study) -> str:
     model, crossed = result.models[0], len(result.models) > 1
     tried = dict.fromkeys(row["head"] for row in model.tuning_ if "head" in row)
     heads = " or ".join(_HEADS.get(head, head) for head in tried)
     sentences = [
-        f"The data were {_HINT.sub('', '; '.join(facts))}.",
+        f"The data were {'; '.join(study.facts(model.resize, hints=False))}.",
         "Images were decomposed by individualized multilayer tensor learning (Tang, Bi and Qu, "
         f"JASA 2020) and described by features ({'in the first fold, ' * crossed}"
-        f"{describe_model(model)}).",
+        f"{model_of(model)}).",
     ]
-    if dataset.bags is not None:
+    if study.bags is not None:
         sentences.append(
             "Each bag's features were pooled by their mean, highest and lowest value, corrected "
             "for its size, as was a score of each image that was learned from the training bags' "
@@ -44,7 +42,7 @@ def methods(result: Evaluation, dataset: Dataset, facts: list[str]) -> str:
         f"Scores are of {len(result.subjects):,} held-out {result.unit} ({result.method}); all "
         "learning and tuning used training images only.",
         f"The 95% intervals come from 1,000 bootstrap resamples of "
-        f"{'subjects' if dataset.groups is None else 'whole groups'}, widened by Student's "
+        f"{'subjects' if study.groups is None else 'whole groups'}, widened by Student's "
         f"quantile{' and by √2 for the dependence between folds' * crossed}"
         f"{', and no narrower than the score interval' * (result.classes is not None)}.",
         *_checks(result),

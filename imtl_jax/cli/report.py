@@ -2,28 +2,25 @@
 
 import base64
 import io
-import logging
 import warnings
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from imtl_jax import __version__, plots
+from imtl_jax import plots
 from imtl_jax.cli.examples import choose_examples, example
-from imtl_jax.cli.inputs import describe
 from imtl_jax.cli.methods import methods
-from imtl_jax.cli.models import describe_model
-from imtl_jax.cli.preparation import Preparation
+from imtl_jax.cli.pages import write_page
 from imtl_jax.cli.runtime import show_progress
-from imtl_jax.data.atomic import atomic_write
-from imtl_jax.data.studies.dataset import Dataset
+from imtl_jax.estimators.base import model_of
 from imtl_jax.evaluation import wording
 from imtl_jax.evaluation.result import Evaluation
+from imtl_jax.notes import inform
 from imtl_jax.plots.fitting import telling
+from imtl_jax.study.record import Study
 
 _EXAMPLES = 4  # At most, of the successes and again of the mistakes.
 _MEANINGS = {
@@ -38,51 +35,43 @@ _MEANINGS = {
     "mean absolute error": "in the response's unit",
     "root mean square error": "the same, with large errors weighing more",
 }
-_log = logging.getLogger(__name__)
 
 
 def write_report(
     path: Path,
     title: str,
-    dataset: Dataset,
-    preparation: Preparation,
+    study: Study,
     result: Evaluation,
     saved: Any = None,
 ) -> None:
-    """Describes the `saved` model, or else the first fold's. `dataset` has the result's rows."""
+    """Describes the `saved` model, or else the first fold's. `study` has the result's rows."""
     model = result.models[0] if saved is None else saved
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    pages.filters["embed"] = _embed
     successes, mistakes = choose_examples(result, _EXAMPLES)
     chosen = tqdm([*successes, *mistakes], "reporting", leave=False, disable=not show_progress())
-    examples = [example(result, dataset, n, preparation.tiled) for n in chosen]
-    facts = describe(dataset, preparation).split("; ")
-    page = pages.get_template("report.html").render(
+    examples = [example(result, study, n) for n in chosen]
+    write_page(
+        path,
+        "report.html",
+        embed=_embed,
         title=title,
-        version=__version__,
-        data=facts,
+        data=study.facts(model.resize),
         result=result,
         words=wording,
         meanings=_MEANINGS,
-        preparation=preparation,
+        recipe=study.recipe,
+        priors=model_of(model).priors,
         classes=result.classes,
         model=model,
         is_saved=saved is not None,
-        bagged=dataset.bags is not None,
-        settings=describe_model(model),
+        bagged=study.bags is not None,
+        settings=str(model_of(model)),
         plots=_plots(model, result),
         telling=telling(model, result.positive),
         successes=examples[: len(successes)],
         mistakes=examples[len(successes) :],
-        methods=methods(result, dataset, facts),
+        methods=methods(result, study),
     )
-    with atomic_write(path) as file:
-        file.write(page.encode(errors="backslashreplace"))
-    _log.info("wrote the report %s", path)
+    inform(f"wrote the report {path}")
 
 
 def _plots(model: Any, result: Evaluation) -> dict[str, Figure]:
@@ -96,7 +85,7 @@ def _plots(model: Any, result: Evaluation) -> dict[str, Figure]:
     if result.probabilities is None:
         return figures | {"predicted": plots.predicted(labels, predictions)}
     said = labels, result.probabilities[result.subjects], model.classes_
-    shares = model._priors if result.prevalence is None else [*result.prevalence.values()]
+    shares = model_of(model).priors if result.prevalence is None else [*result.prevalence.values()]
     return figures | {
         "roc": plots.roc(*said, positive=result.positive),
         "confusion": plots.confusion(labels, predictions),

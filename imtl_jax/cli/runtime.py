@@ -1,4 +1,4 @@
-"""The global settings that the command makes and the library leaves to its caller."""
+"""What every command settles first: JAX's global settings, its outputs, and how it reads."""
 
 import argparse
 import atexit
@@ -6,8 +6,10 @@ import contextlib
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from imtl_jax.data.atomic import check_writable
+from imtl_jax.formats.atomic import check_writable
+from imtl_jax.tables.reading import Reading
 
 _HEARTBEAT_SECONDS = 30  # After which the others give up on a process that has died.
 
@@ -16,7 +18,7 @@ def start(arguments: argparse.Namespace) -> None:
     """Turns on the compile cache, or else joins the other processes if there are any."""
     import jax  # Not at the top: `imtl inspect` never needs it.
 
-    from imtl_jax.engine.compiling import cache_compiled, showing_compilation
+    from imtl_jax.compiler.cache import cache_compiled, showing_compilation
 
     cache_compiled()
     if show_progress() and not getattr(arguments, "process_id", 0):
@@ -34,6 +36,13 @@ def start(arguments: argparse.Namespace) -> None:
             cluster_detection_method="deactivate",
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
+
+
+def reading_from(arguments: argparse.Namespace, labelled: bool = True) -> Reading:
+    """Whichever of the flags for reading a command has."""
+    stated = {name: value for name in Reading._fields if (value := getattr(arguments, name, None))}
+    own: dict[str, Any] = {"labelled": labelled, "grouped": labelled, "progress": show_progress()}
+    return Reading(**stated | own, lazy="tile" in stated)
 
 
 def show_progress() -> bool:

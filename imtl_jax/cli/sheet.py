@@ -7,16 +7,15 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
 import numpy as np
 from PIL import Image
 
-from imtl_jax import __version__
-from imtl_jax.data.atomic import atomic_write
-from imtl_jax.data.formats.stored import COLOURS, describe_shape
-from imtl_jax.data.studies.faults import Faults
-from imtl_jax.data.studies.own_grids import OwnGrids
-from imtl_jax.data.studies.study import Study
+from imtl_jax.cli.pages import write_page
+from imtl_jax.formats.stored import COLOURS, describe_shape
+from imtl_jax.images.images import Images
+from imtl_jax.images.survey import previews
+from imtl_jax.notes import Faults
+from imtl_jax.study.record import Study
 
 MOST_IMAGES, MOST_MODALITIES = 400, 4
 _SIDE = 160  # pixels
@@ -33,27 +32,35 @@ def write_sheet(
     path: Path,
     title: str,
     study: Study,
-    images: OwnGrids,
+    images: Images,
+    rows: np.ndarray,
     facts: dict[str, str],
     faults: Faults,
     warnings: list[str],
 ) -> None:
-    """All pictures share one scale of brightness, so that an odd export stands out."""
+    """All pictures share one scale of brightness, so that an odd export stands out.
+
+    `images` are those that could be read, and `rows` are theirs in the study.
+    """
     shown = np.linspace(0, len(images) - 1, min(len(images), MOST_IMAGES)).round().astype(int)
     labels = study.labels
     response = labels is not None and labels.dtype.kind == "f"
     if labels is not None:
-        shown = shown[np.argsort(labels[images.rows[shown]], kind="stable")]
+        shown = shown[np.argsort(labels[rows[shown]], kind="stable")]
     colour = tuple(images.modalities or ()) == COLOURS
-    small = [_shrink(images, n) for n in shown]
+    small = [_shrink(fitting, n) for fitting in [previews(images)] for n in shown]
     limits = _limits([planes for planes, _ in small], colour)
     sections = collections.defaultdict(list)
     folders = (f"{folder}{os.sep}" for folder in Path(images.names[0]).parents)
     shared = next((f for f in folders if np.char.startswith(images.names, f).all()), "")
     for n, (planes, counted) in zip(shown, small, strict=True):
-        row, details = images.rows[n], [describe_shape(images.shapes[n])]
+        row, details = rows[n], [describe_shape(images.shapes[n])]
         heading = (
-            "Images" if labels is None else f"By {study.response}" if response else labels[row]
+            "Images"
+            if labels is None
+            else f"By {study.recipe.response}"
+            if response
+            else labels[row]
         )
         if row in faults.rows:
             heading = "With errors"
@@ -64,14 +71,10 @@ def write_sheet(
         sections[str(heading)].append(
             _Card(images.names[n].removeprefix(shared), " · ".join(details), picture)
         )
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    page = pages.get_template("sheet.html").render(
+    write_page(
+        path,
+        "sheet.html",
         title=title,
-        version=__version__,
         facts=facts,
         errors=faults.messages,
         warnings=warnings,
@@ -81,18 +84,16 @@ def write_sheet(
         panels=1 if colour else len(limits),
         modalities=images.modalities,
         volumes=images.shapes.shape[1] > 2,
-        masked=images.masks is not None or not images.present.all(),
+        masked=images.has_masks or not images.present.all(),
     )
-    with atomic_write(path) as file:
-        file.write(page.encode(errors="backslashreplace"))
 
 
-def _shrink(images: OwnGrids, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _shrink(images: Images, n: int) -> tuple[np.ndarray, np.ndarray]:
     """A subject's planes (modalities, rows, columns), and how much each pixel counts.
 
     Of a volume it is the middle slice, or the middle one of its mask.
     """
-    pixels, mask = images.pixels(n), images.mask(n)
+    pixels, mask = images.read(n)
     if mask is None:
         mask = images.present[n].reshape(-1, *[1] * (pixels.ndim - 1))
     mask = np.broadcast_to(mask, pixels.shape)[:MOST_MODALITIES]

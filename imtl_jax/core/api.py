@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from imtl_jax.compiler.program import program
 from imtl_jax.core import checks, paper_schedule, solver, stopping
 from imtl_jax.core.cohort import Resident
-from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.encoding import ENCODING_STEPS, Encoding, encoding_tol, solve_subjects
 from imtl_jax.core.layers import Layers
 from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.sharding import following
-from imtl_jax.core.state import FitResult, Model, Status
+from imtl_jax.core.state import FitResult, Status, Structure
 from imtl_jax.core.subjects import prepare
 
 RANK = 12
@@ -231,7 +231,7 @@ def fit_resident(
 ) -> FitResult:
     """`fit` without its checks: Algorithm 1 as one compiled program."""
     cohort = Resident(prepare(images, observed))
-    model = Model(individual, constraint, observed is not None)
+    model = Structure(individual, constraint, observed is not None)
 
     def run(key: jax.Array) -> FitResult:
         if as_printed:

@@ -13,36 +13,12 @@ from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.numerics import flat
 from imtl_jax.core.subjects import spread
+from imtl_jax.shapes import as_mask, check_mask_shape, check_real, check_shape
 
 
 def fails(condition: Any) -> bool:
     """Whether a condition is known to be false. Under `jit` it may not be known."""
     return not isinstance(condition, jax.core.Tracer) and not condition
-
-
-def check_shape(shape: Sequence[int]) -> None:
-    """Requires `(N, M, p_1, ..., p_D)` with D >= 2 and nothing empty."""
-    if len(shape) < 4 or 0 in shape:
-        hint = " For one modality, pass images[:, None]; for one subject, images[None]."
-        hint = hint if len(shape) == 3 else ""
-        raise ValueError(
-            "images must have shape (subjects, modalities, p_1, ..., p_D), with at least two "
-            f"spatial modes and no empty axis, but have shape {tuple(shape)}.{hint}"
-        )
-
-
-def check_real(dtype: np.dtype) -> None:
-    """Requires booleans, integers or floating point."""
-    if dtype.kind not in "buif" and dtype != jnp.bfloat16:
-        raise ValueError(f"images must hold real numbers, not {dtype}")
-
-
-def check_mask_shape(mask: Sequence[int], images: Sequence[int]) -> None:
-    """Requires `(N, M)` or the images' shape."""
-    if tuple(mask) not in (tuple(images[:2]), tuple(images)):
-        raise ValueError(
-            f"observed must have shape {tuple(images[:2])} or {tuple(images)}, not {tuple(mask)}"
-        )
 
 
 def check_count(name: str, value: Any) -> int:
@@ -99,37 +75,28 @@ def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
         with np.errstate(over="ignore"):  # `explain_failure` names the subject.
             images = images.astype(dtype)
     if observed is not None:
-        observed = as_mask(observed)
+        traced = isinstance(observed, jax.core.Tracer)  # Then its values cannot be checked.
+        observed = observed if isinstance(observed, jax.Array) else np.asarray(observed)
+        observed = observed.astype(bool) if traced else as_mask(observed)
         check_mask_shape(observed.shape, images.shape)
         check_observed(observed)
     return images, observed
 
 
-def as_mask(observed: Any) -> Any:
-    """Booleans, from booleans or zeros and ones."""
-    if not isinstance(observed, jax.Array):
-        observed = np.asarray(observed)
-    if observed.dtype == bool:
-        return observed
-    if fails(((observed == 0) | (observed == 1)).all()):
-        raise ValueError("observed must hold only true and false, or 1 and 0")
-    return observed != 0
-
-
-def check_observed(observed: Any, first: int = 0) -> None:
-    """Requires something observed of each subject. They are numbered from `first`."""
+def check_observed(observed: Any) -> None:
+    """Requires something observed of each subject."""
     if fails((anything := flat(observed).any(axis=1)).all()):
-        raise ValueError(f"subject {first + int(anything.argmin())} has nothing observed")
+        raise ValueError(f"subject {int(anything.argmin())} has nothing observed")
 
 
-def check_pixels(images: Any, observed: Any, first: int = 0) -> None:
-    """Requires every observed pixel to be finite. Subjects are numbered from `first`."""
+def check_pixels(images: Any, observed: Any) -> None:
+    """Requires every observed pixel to be finite."""
     finite = (jnp if isinstance(images, jax.Array) else np).isfinite(images)
     if observed is not None:
         finite = finite | ~spread(observed, images)
     if fails((finite := flat(finite).all(axis=1)).all()):
         raise ValueError(
-            f"subject {first + int(finite.argmin())} has a pixel that is NaN, infinite or too "
+            f"subject {int(finite.argmin())} has a pixel that is NaN, infinite or too "
             f"large for {images.dtype}. Mark missing pixels with observed=."
         )
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imtl_jax.compiler.program import program
+from imtl_jax.compiler.traces import storable
 from imtl_jax.core.canonical import canonical_individual
-from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.implicit import with_implicit_gradient
 from imtl_jax.core.layers import (
@@ -21,9 +22,8 @@ from imtl_jax.core.linear import diagonal_of
 from imtl_jax.core.numerics import epsilon, flat, product, where
 from imtl_jax.core.passes import read_filled
 from imtl_jax.core.starts import start_individual, start_weights
-from imtl_jax.core.state import Model
+from imtl_jax.core.state import Structure
 from imtl_jax.core.subjects import Observations, prepare, project, suited
-from imtl_jax.core.traces import storable
 from imtl_jax.core.updates import (
     keep_where,
     sweep_individual,
@@ -63,7 +63,7 @@ def solve_subjects(
 ) -> Encoding:
     """`encode_with_status` without its checks."""
     batch = suited(prepare(images, observed), constraint)
-    return _encode(bases, batch, penalty, tol, max_iter, Model(individual, constraint), False)
+    return _encode(bases, batch, penalty, tol, max_iter, Structure(individual, constraint), False)
 
 
 @program(remember=True, static_argnames=("individual", "constraint"))
@@ -82,7 +82,9 @@ def encode_subjects(
     That is by MBI steps, and with padding filled in like any gap.
     """
     batch = prepare(images, observed)._replace(window=None)
-    return _encode(bases, batch, penalty, tol, max_iter, Model(individual, constraint), True).layers
+    return _encode(
+        bases, batch, penalty, tol, max_iter, Structure(individual, constraint), True
+    ).layers
 
 
 def _encode(
@@ -91,7 +93,7 @@ def _encode(
     penalty: jax.Array,
     tol: jax.Array,
     max_iter: jax.Array,
-    model: Model,
+    model: Structure,
     by_mbi: bool,
 ) -> Encoding:
     constants = jax.lax.stop_gradient((bases, batch, penalty, tol))
@@ -107,7 +109,7 @@ def _solve(
     penalty: jax.Array,
     tol: jax.Array,
     max_iter: jax.Array,
-    model: Model,
+    model: Structure,
     by_mbi: bool,
 ) -> Encoding:
     """Alternates individual layers and weights. Only gaps in a window need further passes."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.numerics import einsum, flat, on_one_device, outer, product
-from imtl_jax.core.traces import storable
+from imtl_jax.compiler.traces import on_one_device, storable
+from imtl_jax.core.numerics import einsum, flat, outer, product
 
 Factors = tuple[jax.Array, ...]  # one array a spatial mode
 

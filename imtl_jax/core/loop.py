@@ -3,14 +3,14 @@
 import jax
 from jax.typing import ArrayLike
 
+from imtl_jax.compiler.program import program
 from imtl_jax.core import checks, solver
 from imtl_jax.core.api import MAX_ITER, TOL, check_start, reported
 from imtl_jax.core.cohort import Resident
-from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Layers
 from imtl_jax.core.sharding import following
-from imtl_jax.core.state import FitResult, Model, State
+from imtl_jax.core.state import FitResult, State, Structure
 from imtl_jax.core.subjects import prepare
 
 
@@ -37,7 +37,7 @@ def begin(
     x, mask = checks.as_images(images, observed)
     init, rank = check_start(init, rank, 1, x)
     constraint = checks.as_constraint(constraint, x.shape[2:])
-    model = Model(bool(individual), constraint, mask is not None)
+    model = Structure(bool(individual), constraint, mask is not None)
     max_iter = checks.check_count("max_iter", max_iter)
     return following(x, _begin, key, x, mask, init, rank=rank, model=model, max_iter=max_iter)
 
@@ -94,7 +94,7 @@ def _begin(
     observed: jax.Array | None,
     init: Layers | None,
     rank: int,
-    model: Model,
+    model: Structure,
     max_iter: int,
 ) -> State:
     return solver.begin(key, Resident(prepare(images, observed)), init, rank, model, max_iter)

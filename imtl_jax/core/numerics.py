@@ -106,11 +106,6 @@ def contract(tensor: jax.Array, vectors: Sequence[jax.Array], skip: int) -> jax.
     return tensor
 
 
-def on_one_device(x: jax.Array) -> bool:
-    """Whether subjects may be cut into blocks, or be given copies of an array, at no cost."""
-    return jax.typeof(x).sharding.mesh.empty
-
-
 def flat(x: jax.Array) -> jax.Array:
     """`(n, ...)` -> `(n, everything else)`."""
     return x.reshape(x.shape[0], math.prod(x.shape[1:]))

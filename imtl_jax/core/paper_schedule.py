@@ -14,7 +14,7 @@ from imtl_jax.core.layers import Layers, reconstruct
 from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.passes import complete
 from imtl_jax.core.starts import allowed, start_individual
-from imtl_jax.core.state import FitResult, Model, State
+from imtl_jax.core.state import FitResult, State, Structure
 from imtl_jax.core.subjects import Observations, pool, project
 from imtl_jax.core.updates import (
     keep_where,
@@ -35,7 +35,7 @@ def solve(
     cohort: Resident,
     init: Layers | None,
     rank: int,
-    model: Model,
+    model: Structure,
     max_iter: int,
     penalty: jax.Array,
     tol: jax.Array,

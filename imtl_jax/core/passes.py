@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from imtl_jax.compiler.traces import on_one_device
 from imtl_jax.core.layers import Layers, reconstruct
-from imtl_jax.core.numerics import flat, on_one_device, outer, where
+from imtl_jax.core.numerics import flat, outer, where
 from imtl_jax.core.subjects import (
     Observations,
     Patterns,
@@ -31,7 +32,7 @@ Cut = Callable[[jax.Array, int], jax.Array]  # (an array, its axis of rows) -> t
 Fill = Layers | jax.Array  # What stands in for unobserved pixels: layers, or a level `(N, M)`.
 
 
-class Reading(NamedTuple):
+class Projected(NamedTuple):
     """What one pass finds of images whose gaps are filled."""
 
     projected: jax.Array  # (N, R)
@@ -62,19 +63,19 @@ def observed_sums(batch: Observations) -> tuple[jax.Array, jax.Array]:
     return _over_strips(add, batch.given, (zero, zero))
 
 
-def read_filled(batch: Observations, fill: Fill, patterns: Patterns) -> Reading:
+def read_filled(batch: Observations, fill: Fill, patterns: Patterns) -> Projected:
     """`project` and the modalities' sum, with the gaps inside each subject's window filled.
 
     The loss on images filled from some layers touches the masked loss at those layers and lies
     above it elsewhere, so any step that lowers the first lowers the second.
     """
 
-    def add(old: Reading, cut: Cut, top: Any) -> Reading:
+    def add(old: Projected, cut: Cut, top: Any) -> Projected:
         (images, mask), guess = _strip(batch, cut), _stand_in(batch, fill, cut)
         if batch.window is not None:
             guess *= outer((cut(batch.window[0], 1), *batch.window[1:]))[:, None]
         filled = where(mask, images, guess)
-        return Reading(
+        return Projected(
             old.projected + project(filled, _cut_patterns(patterns, cut)),
             lax.dynamic_update_slice_in_dim(old.total, sum_modalities(filled), top, 1),
             old.error + jnp.sum((filled - guess) ** 2),
@@ -82,7 +83,7 @@ def read_filled(batch: Observations, fill: Fill, patterns: Patterns) -> Reading:
 
     rank = patterns[0].shape[2] if isinstance(patterns, Sequence) else len(patterns)
     shapes, dtype = ((len(batch.given), rank), batch.total.shape, ()), batch.given.dtype
-    return _over_strips(add, batch.given, Reading(*(jnp.zeros(s, dtype) for s in shapes)))
+    return _over_strips(add, batch.given, Projected(*(jnp.zeros(s, dtype) for s in shapes)))
 
 
 def pool_filled(batch: Observations, fill: Fill, weights: jax.Array) -> jax.Array:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from imtl_jax.compiler.program import program
 from imtl_jax.core import checks, solver
 from imtl_jax.core.api import MAX_ITER, TOL, start_keys
 from imtl_jax.core.cohort import Resident
-from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import blank_layers
 from imtl_jax.core.numerics import epsilon, flat
 from imtl_jax.core.passes import squared_errors
 from imtl_jax.core.sharding import following
 from imtl_jax.core.starts import start_bases
-from imtl_jax.core.state import Model
+from imtl_jax.core.state import Structure
 from imtl_jax.core.subjects import prepare, spread
 
 _HELD_OUT = 0.1
@@ -65,7 +65,7 @@ def choose_rank(
     tried = np.array(sorted({checks.check_count("each rank", rank) for rank in ranks}), np.int32)
     if not len(tried) or len(x) < 2:
         raise ValueError("choose_rank needs at least one rank and two subjects")
-    model = Model(bool(individual), checks.as_constraint(constraint, x.shape[2:]), masked=True)
+    model = Structure(bool(individual), checks.as_constraint(constraint, x.shape[2:]), masked=True)
     given = (key, x, mask, tried, checks.as_scalar("penalty", penalty, x.dtype))
     options = {"top": int(tried[-1]), "starts": checks.check_count("starts", starts)}
     found = following(x, _held_out_errors, *given, model=model, **options)
@@ -89,7 +89,7 @@ def _held_out_errors(
     observed: jax.Array | None,
     ranks: jax.Array,
     penalty: jax.Array,
-    model: Model,
+    model: Structure,
     top: int,
     starts: int,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.compiler.program import program
 from imtl_jax.core import stopping
 from imtl_jax.core.canonical import canonical
 from imtl_jax.core.cohort import Cohort
-from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Factors, Layers, blank_layers
 from imtl_jax.core.numerics import where
 from imtl_jax.core.objective import overlap, penalised_loss
 from imtl_jax.core.passes import over_totals, pool_filled, read_filled
 from imtl_jax.core.starts import allowed, start_individual, start_projections, start_weights
-from imtl_jax.core.state import FitResult, Model, State
+from imtl_jax.core.state import FitResult, State, Structure
 from imtl_jax.core.state import Status as Status  # Pickles name it and `FitResult` here.
 from imtl_jax.core.subjects import Observations, confined, pool, project, suited
 from imtl_jax.core.updates import (
@@ -28,7 +28,9 @@ from imtl_jax.core.updates import (
     weights_target,
 )
 
-Rows = tuple[jax.Array, Factors]  # The subjects' own parameters: weights and individual factors.
+SubjectRows = tuple[
+    jax.Array, Factors
+]  # The subjects' own parameters: weights and individual factors.
 
 
 def solve(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> FitResult:
@@ -38,7 +40,7 @@ def solve(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> F
 
 
 def begin(
-    key: jax.Array, cohort: Cohort, init: Layers | None, rank: int, model: Model, max_iter: int
+    key: jax.Array, cohort: Cohort, init: Layers | None, rank: int, model: Structure, max_iter: int
 ) -> State:
     """Step 1: the bases, then each subject's weights and own layer. `init` stands in for them."""
     if init is not None:
@@ -72,12 +74,12 @@ class _Sums(NamedTuple):
 
 def _improve_rows(
     batch: Observations,
-    rows: Rows,
+    rows: SubjectRows,
     bases: Factors,
     penalty: jax.Array,
     due: jax.Array,
-    model: Model,
-) -> tuple[Rows, _Sums]:
+    model: Structure,
+) -> tuple[SubjectRows, _Sums]:
     """The subjects' half of a step: project, solve for the weights, take MBI steps, pool."""
     batch = suited(batch, model.constraint)
     layers, present = confined(_join(rows, bases), batch), batch.present
@@ -152,7 +154,7 @@ def _improve_bases(state: State, sums: _Sums, present: jax.Array | None, tol: ja
 def begin_at(
     cohort: Cohort,
     layers: Layers,
-    model: Model,
+    model: Structure,
     max_iter: int,
     fresh: bool,
     projected: jax.Array | None = None,
@@ -164,7 +166,7 @@ def begin_at(
     return first_state(_join(rows, layers.bases), model, max_iter)
 
 
-def first_state(layers: Layers, model: Model, max_iter: int) -> State:
+def first_state(layers: Layers, model: Structure, max_iter: int) -> State:
     """The state before any step, with the layers as they are."""
     dtype, no = layers.weights.dtype, jnp.zeros((), bool)
     return State(
@@ -206,8 +208,8 @@ def _result(state: State, objective: jax.Array) -> FitResult:
 
 
 def _start_rows(
-    batch: Observations, given: tuple, bases: Factors, fresh: bool, model: Model
-) -> tuple[Rows, None]:
+    batch: Observations, given: tuple, bases: Factors, fresh: bool, model: Structure
+) -> tuple[SubjectRows, None]:
     (rows, projected), batch = given, suited(batch, model.constraint)
     layers = confined(_join(rows, bases), batch)
     if fresh:
@@ -218,14 +220,14 @@ def _start_rows(
 
 
 def _measure(
-    batch: Observations, rows: Rows, bases: Factors, penalty: jax.Array
+    batch: Observations, rows: SubjectRows, bases: Factors, penalty: jax.Array
 ) -> tuple[None, jax.Array]:
     return None, penalised_loss(_join(rows, bases), batch, penalty)
 
 
-def _rows(layers: Layers) -> Rows:
+def _rows(layers: Layers) -> SubjectRows:
     return layers.weights, layers.individual
 
 
-def _join(rows: Rows, bases: Factors) -> Layers:
+def _join(rows: SubjectRows, bases: Factors) -> Layers:
     return Layers(rows[0], bases, rows[1])

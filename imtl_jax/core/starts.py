@@ -6,14 +6,14 @@ import math
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.compiler.program import program
 from imtl_jax.core.cohort import Cohort
-from imtl_jax.core.compiling import program
 from imtl_jax.core.constraints import Constraint, nearest, nearest_up_to_sign
 from imtl_jax.core.layers import Factors, Layers, individual_energy
 from imtl_jax.core.linear import orthogonalise
 from imtl_jax.core.numerics import contract, einsum, flat, outer, power, unit, where
 from imtl_jax.core.passes import observed_sums, over_totals, pool_filled, read_filled
-from imtl_jax.core.state import Model
+from imtl_jax.core.state import Structure
 from imtl_jax.core.subjects import Observations, pool, project, spread
 from imtl_jax.core.updates import update_weights, weights_normal
 
@@ -60,7 +60,7 @@ def start_projections(
     return tuple(basis.swapaxes(1, 2) for basis in moved), None
 
 
-def allowed(layers: Layers, model: Model) -> Layers:
+def allowed(layers: Layers, model: Structure) -> Layers:
     """Given layers, moved into the model."""
     weights, bases, individual = layers
     constraint = model.constraint

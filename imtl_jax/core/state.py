@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.compiler.traces import storable
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import Layers
-from imtl_jax.core.traces import storable
 
 
 class Status(enum.IntEnum):
@@ -39,7 +39,7 @@ class FitResult(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Model:
+class Structure:
     """The choices that hold for a whole fit. They are static under `jit`."""
 
     individual: bool = True
@@ -59,7 +59,7 @@ class State(NamedTuple):
     broken: jax.Array  # () bool: a candidate of the last step was not finite
     risen: jax.Array  # () bool: some step raised the objective
     penalty: jax.Array  # () that of the last step
-    model: Model
+    model: Structure
 
     @property
     def objective(self) -> jax.Array:
@@ -72,3 +72,6 @@ class State(NamedTuple):
         """Whether `fit` would take another step."""
         sound = (self.iterations == 0) | jnp.isfinite(self.objective) & ~self.risen
         return sound & ~self.settled & (self.iterations + 1 < self.history.shape[-1])
+
+
+Model = Structure  # The name under which release 2 pickled it.

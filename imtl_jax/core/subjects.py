@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from imtl_jax.compiler.traces import on_one_device
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.layers import FEW, Factors, Layers, basis_images
-from imtl_jax.core.numerics import einsum, flat, on_one_device, outer
+from imtl_jax.core.numerics import einsum, flat, outer
 
 _LANES = 8  # A CPU's matrix product is quickest when its width is a multiple of this.
 _CACHED_ENTRIES = 2**25  # In more, one product with the patterns beats one for each image.

@@ -1,1 +1,1 @@
-"""The scikit-learn face: input checks, tuning, batching, devices and the model file."""
+"""The scikit-learn face of a `Model`, and the simple models that it is measured against."""

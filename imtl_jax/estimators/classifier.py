@@ -1,14 +1,13 @@
 """Images to classes."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.heads.bags import once_a_bag
-from imtl_jax.heads.fitted import predictions
+from imtl_jax.heads.covariates import CovariatesLike
 from imtl_jax.heads.targets import accuracy
+from imtl_jax.study.given import ImagesLike
 
 
 class IMTLClassifier(ClassifierMixin, LayerPredictor):
@@ -27,45 +26,53 @@ class IMTLClassifier(ClassifierMixin, LayerPredictor):
         supervision: None, or a variant that also learns from the labels what to measure: "joint",
             "sdr" or "hierarchical".
 
-    The other options are those of `IMTLTransformer`.
+    The other options are those of `IMTLTransformer`, and the methods' arguments those of `fit`.
+
+    Attributes:
+        classes_: `(K,)` in sorted order.
+        tuning_: A row for each candidate, blend member or variant: its settings, its `score`
+            (balanced accuracy or R²) and its `loss` (Brier score or mean squared error).
+        feature_importances_: `(F,)` the head's change over one standard deviation of each feature.
     """
+
+    _name = "IMTLClassifier"
 
     def predict(
         self,
-        X: Any,
-        observed: Any = None,
+        X: ImagesLike,
+        observed: ArrayLike | None = None,
         *,
-        spacing: Any = None,
-        bags: Any = None,
-        covariates: Any = None,
+        spacing: ArrayLike | None = None,
+        bags: ArrayLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> np.ndarray:
         """The likeliest class `(N,)`."""
-        likeliest = self._outputs(X, observed, spacing, bags, covariates).argmax(axis=1)
+        likeliest = self._predictions(X, observed, spacing, covariates, bags=bags).argmax(axis=1)
         return self.classes_[likeliest]
 
     def predict_proba(
         self,
-        X: Any,
-        observed: Any = None,
+        X: ImagesLike,
+        observed: ArrayLike | None = None,
         *,
-        spacing: Any = None,
-        bags: Any = None,
-        covariates: Any = None,
+        spacing: ArrayLike | None = None,
+        bags: ArrayLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> np.ndarray:
         """Probabilities `(N, K)`, in the order of `classes_`."""
-        return predictions(self._outputs(X, observed, spacing, bags, covariates))
+        return self._predictions(X, observed, spacing, covariates, bags=bags)
 
     def score(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        observed: Any = None,
+        X: ImagesLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
         *,
-        spacing: Any = None,
-        bags: Any = None,
-        covariates: Any = None,
+        spacing: ArrayLike | None = None,
+        bags: ArrayLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> float:
-        """Accuracy, over the bags if there are any."""
-        predicted = self.predict(X, observed, spacing=spacing, bags=bags, covariates=covariates)
-        return accuracy(*once_a_bag(bags, y, predicted, sample_weight))
+        """Accuracy against `y`, weighted by `sample_weight`, over the bags if there are any."""
+        given = {"spacing": spacing, "bags": bags, "covariates": covariates}
+        return accuracy(*self._to_score(X, y, sample_weight, observed, **given))

@@ -1,13 +1,13 @@
 """Images to a number."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.heads.bags import once_a_bag
+from imtl_jax.heads.covariates import CovariatesLike
+from imtl_jax.study.given import ImagesLike
 
 
 class IMTLRegressor(RegressorMixin, LayerPredictor):
@@ -17,30 +17,32 @@ class IMTLRegressor(RegressorMixin, LayerPredictor):
     regression, and "poisson" is for counts and skewed positive responses.
     """
 
+    _name = "IMTLRegressor"
+
     def predict(
         self,
-        X: Any,
-        observed: Any = None,
+        X: ImagesLike,
+        observed: ArrayLike | None = None,
         *,
-        spacing: Any = None,
-        bags: Any = None,
-        covariates: Any = None,
+        spacing: ArrayLike | None = None,
+        bags: ArrayLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> np.ndarray:
         """The responses `(N,)`."""
-        return self._outputs(X, observed, spacing, bags, covariates)[:, 0]
+        return self._predictions(X, observed, spacing, covariates, bags=bags)[:, 0]
 
     def score(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        observed: Any = None,
+        X: ImagesLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
         *,
-        spacing: Any = None,
-        bags: Any = None,
-        covariates: Any = None,
+        spacing: ArrayLike | None = None,
+        bags: ArrayLike | None = None,
+        covariates: CovariatesLike | None = None,
     ) -> float:
-        """R², over the bags if there are any."""
-        predicted = self.predict(X, observed, spacing=spacing, bags=bags, covariates=covariates)
-        y, predicted, weights = once_a_bag(bags, y, predicted, sample_weight)
+        """R² against `y`, weighted by `sample_weight`, over the bags if there are any."""
+        given = {"spacing": spacing, "bags": bags, "covariates": covariates}
+        y, predicted, weights = self._to_score(X, y, sample_weight, observed, **given)
         return float(r2_score(y, predicted, sample_weight=weights))

@@ -3,44 +3,48 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
-from imtl_jax.data.studies.own_grids import OwnGrids
-from imtl_jax.engine.grid import Grid, check_shape
-from imtl_jax.engine.sources import open_subjects
 from imtl_jax.heads.bags import Bags, once_a_bag
 from imtl_jax.heads.logistic import l2_logistic
 from imtl_jax.heads.plan import has_validation, plan_tuning
 from imtl_jax.heads.rows import Described, Rows, learn_rows
 from imtl_jax.heads.targets import accuracy, class_weights
+from imtl_jax.images.grid import Grid, check_shape
+from imtl_jax.images.images import Images
+from imtl_jax.study.given import ImagesLike, as_study, with_given
+from imtl_jax.study.record import Study
+from imtl_jax.tables.reading import Reading
 
 _QUANTILES = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 1.0)
 _PENALTIES = np.logspace(3, -3, 13)  # Strongest first, so that it wins a tie.
 
 
-def pixel_summary(own: OwnGrids) -> np.ndarray:
+def pixel_summary(images: Images) -> np.ndarray:
     """The mean, log standard deviation and seven quantiles of each modality's observed pixels.
 
     Returns:
         (N, 9 M). NaN stands for a modality with no observed pixel, and for the log of no spread.
     """
-    summary = np.full((*own.present.shape, 2 + len(_QUANTILES)), np.nan)
-    for n in range(len(own)):
-        for m, counted in enumerate(own.counted(n)):
+    summary = np.full((*images.present.shape, 2 + len(_QUANTILES)), np.nan)
+    for n in range(len(images)):
+        for m, counted in enumerate(images.counted(n)):
             pixels = counted.compressed().astype(np.float32).astype(float)
             if not np.isfinite(pixels).all():
-                raise ValueError(f"{own.names[n]} has a pixel that is not finite")
+                raise ValueError(f"{images.names[n]} has a pixel that is not finite")
             if pixels.size:
                 spread = np.log(pixels.std()) if np.ptp(pixels) else np.nan
                 summary[n, m] = pixels.mean(), spread, *np.quantile(pixels, _QUANTILES)
         if np.isnan(summary[n]).all():
-            raise ValueError(f"{own.names[n]} has nothing observed")
-    return summary.reshape(len(own), -1)
+            raise ValueError(f"{images.names[n]} has nothing observed")
+    return summary.reshape(len(images), -1)
 
 
 class _PixelSummaryModel(BaseEstimator):
@@ -53,22 +57,22 @@ class _PixelSummaryModel(BaseEstimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
+        X: ImagesLike,
+        y: ArrayLike | None = None,
         *,
-        X_val: Any = None,
-        y_val: Any = None,
-        groups: Any = None,
-        observed: Any = None,
-        observed_val: Any = None,
-        bags: Any = None,
+        X_val: ImagesLike | None = None,
+        y_val: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
+        observed_val: ArrayLike | None = None,
+        bags: ArrayLike | None = None,
     ) -> Self:
         """Tunes on the validation set if there is one, else by folds that keep groups whole.
 
         The penalty is 1 if the subjects are too few to hold any out.
 
         Args:
-            X: (N, M, p_1, ..., p_D) training images.
+            X: N training images, in any form that `IMTLTransformer` takes.
             y: (N,) labels or responses.
             X_val: Validation images. They choose the penalty and are not trained on.
             y_val: Their labels or responses.
@@ -77,20 +81,29 @@ class _PixelSummaryModel(BaseEstimator):
             observed_val: The same for `X_val`.
             bags: (N,) units that have one label and get one answer. They are tuned by folds.
         """
-        own, new = open_subjects(X, observed), None
-        self.image_shape_ = (own.present.shape[1], *own.shapes.max(axis=0).tolist())
-        self.modalities_, self._any_size = own.modalities, bool(np.ptp(own.shapes, axis=0).any())
+        study = with_given(as_study(X, observed=observed), observed, y=y, groups=groups, bags=bags)
+        images, y, groups, bags = _whole_images(study), study.labels, study.groups, study.bags
+        y_val, new = X_val.labels if y_val is None and isinstance(X_val, Study) else y_val, None
+        self.image_shape_ = (images.present.shape[1], *images.shapes.max(axis=0).tolist())
+        self.modalities_, self._any_size = (
+            images.modalities,
+            bool(np.ptp(images.shapes, axis=0).any()),
+        )
         if has_validation(X_val, y_val, observed_val):
             if bags is not None:
                 raise ValueError("bags are tuned by folds, so they take no validation set")
-            new = self._open(X_val, observed_val)
-        units = Bags.of(bags, len(own))
+            new = self._open(X_val, observed_val)  # type: ignore[arg-type]
+        units = Bags.of(bags, len(images))
         groups = None if groups is None else units.shared("groups", groups)
         validation, y = None if new is None else (y_val, len(new)), units.shared("y", y)
         plan = plan_tuning(is_classifier(self), y, len(y), groups, validation, required=False)
-        features, self._imputer, self._rows = pixel_summary(own), None, Rows()
+        features, self._imputer, self._rows = pixel_summary(images), None, Rows()
         if bags is not None:
-            self._imputer = SimpleImputer(keep_empty_features=True).fit(features)
+            self._imputer = (
+                SimpleImputer(keep_empty_features=True)
+                .set_output(transform="default")
+                .fit(features)
+            )
             described = Described(self._imputer.transform(features), units, {})
             self._rows, features = learn_rows(described, plan, pooled=True)
         trials = list(plan.problem(features, None if new is None else pixel_summary(new)).trials())
@@ -109,18 +122,41 @@ class _PixelSummaryModel(BaseEstimator):
             self.classes_ = self.model_.classes_
         return self
 
-    def predict(self, X: Any, observed: Any = None, *, bags: Any = None) -> np.ndarray:
+    def predict(
+        self, X: ImagesLike, observed: ArrayLike | None = None, *, bags: ArrayLike | None = None
+    ) -> np.ndarray:
         """Returns (N,) predictions."""
         features = self._summarise(X, observed, bags)
         return self.model_.predict(features)
 
-    def _open(self, X: Any, observed: Any) -> OwnGrids:
-        count, *shape = self.image_shape_
-        own = open_subjects(X, observed, None, self.modalities_, count)
-        check_shape(own, count, Grid.of_shape(tuple(shape)), self._any_size)
-        return own
+    def score(
+        self,
+        X: ImagesLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
+        *,
+        bags: ArrayLike | None = None,
+    ) -> float:
+        """Accuracy or R² against `y`, weighted by `sample_weight`, over any bags."""
+        y = X.labels if y is None and isinstance(X, Study) else y
+        y, predicted, weights = once_a_bag(
+            bags, y, self.predict(X, observed, bags=bags), sample_weight
+        )
+        if is_classifier(self):
+            return accuracy(y, predicted, weights)
+        return float(r2_score(y, predicted, sample_weight=weights))
 
-    def _summarise(self, X: Any, observed: Any, bags: Any) -> np.ndarray:
+    def _open(self, X: ImagesLike, observed: ArrayLike | None) -> Images:
+        count, *shape = self.image_shape_
+        reading = Reading(expected_modalities=self.modalities_, expected_count=count)
+        images = _whole_images(with_given(as_study(X, reading, observed), observed))
+        check_shape(images, count, Grid.of_shape(tuple(shape)), self._any_size)
+        return images
+
+    def _summarise(
+        self, X: ImagesLike, observed: ArrayLike | None = None, bags: ArrayLike | None = None
+    ) -> np.ndarray:
         """A row for each image: that of its bag."""
         check_is_fitted(self, "model_")
         features = pixel_summary(self._open(X, observed))
@@ -128,7 +164,7 @@ class _PixelSummaryModel(BaseEstimator):
             if bags is not None:
                 raise ValueError("the model was fitted without bags")
             return features
-        units = Bags.of(bags, len(features))
+        units = Bags.of(X.bags if bags is None and isinstance(X, Study) else bags, len(features))
         return self._rows.apply(Described(self._imputer.transform(features), units, {}))[
             units.index
         ]
@@ -146,16 +182,14 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
     Classes count equally, and the L2 penalty minimises the held-out log loss.
     """
 
-    def predict_proba(self, X: Any, observed: Any = None, *, bags: Any = None) -> np.ndarray:
+    score = _PixelSummaryModel.score
+
+    def predict_proba(
+        self, X: ImagesLike, observed: ArrayLike | None = None, *, bags: ArrayLike | None = None
+    ) -> np.ndarray:
         """Returns (N, classes) probabilities, in the order of `classes_`."""
         features = self._summarise(X, observed, bags)
         return self.model_.predict_proba(features)
-
-    def score(
-        self, X: Any, y: Any, sample_weight: Any = None, observed: Any = None, *, bags: Any = None
-    ) -> float:
-        """Accuracy."""
-        return accuracy(*once_a_bag(bags, y, self.predict(X, observed, bags=bags), sample_weight))
 
     def _head(self, penalty: float) -> LogisticRegression:
         return l2_logistic(1 / penalty, class_weight="balanced", solver="newton-cg")
@@ -168,11 +202,18 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
 class PixelSummaryRegressor(RegressorMixin, _PixelSummaryModel):
     """Ridge regression on the same summary, tuned for held-out squared error."""
 
+    score = _PixelSummaryModel.score
+
     def _head(self, penalty: float) -> Ridge:
         return Ridge(alpha=penalty)
 
     def _loss(self, head: Any, features: np.ndarray, y: np.ndarray) -> float:
         return np.square(head.predict(features) - y).sum()
+
+
+def _whole_images(study: Study) -> Images:
+    """A histogram needs no crops or tiles."""
+    return study.images if study.prepared else study.images.under(study.recipe.mask)
 
 
 def _scaler() -> Pipeline:

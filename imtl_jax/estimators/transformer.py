@@ -2,19 +2,24 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
+
+from numpy.typing import ArrayLike
 
 from imtl_jax.core.api import MAX_ITER, RANK
-from imtl_jax.engine.decomposition import Decomposer
-from imtl_jax.estimators.base import TOL, LayerEstimator
+from imtl_jax.core.constraints import Constraint
+from imtl_jax.estimators.base import LayerEstimator, options_of
+from imtl_jax.model.fitting import fit_model
+from imtl_jax.model.options import TOL, Seed
+from imtl_jax.runtime.families import Features
+from imtl_jax.study.given import ImagesLike, training_study
 
 
 class IMTLTransformer(LayerEstimator):
     """Fits the layers, without labels, and turns each subject's images into features.
 
-    `X` is `(N, M, p_1, ..., p_D)`: an array, a masked array, a memory map, an HDF5 or Zarr array,
-    or a list of arrays or image files of any sizes. `observed` is `(N, M)` or the
-    images' shape, false where data are missing. `spacing` is in mm, `(N,)` or `(N, D)`.
+    `X` is a study from `read_study`, or `(N, M, p_1, ..., p_D)`: an array, a masked array, a memory
+    map, an HDF5 or Zarr array, or a list of arrays or image files of any sizes.
 
     Args:
         rank: The number of shared layers.
@@ -29,23 +34,32 @@ class IMTLTransformer(LayerEstimator):
         starts: How many starts to run, keeping the lowest objective.
         tol: Stop once an iteration lowers the objective by less than this share.
         max_iter: The limit on iterations.
-        memory: Bytes to work in, beyond which subjects are streamed. None aims at 1 GiB.
+        memory: Bytes for images, beyond which they are streamed. Up to half keeps decoded files.
+            None works in 1 GiB, and keeps up to half as much again.
         checkpoint: A folder in which a fit keeps its state, and from which it resumes.
         devices: None for one device, "all" for those of every process, or a number of local ones.
         verbose: Whether to show progress.
         random_state: Seeds the start. None means 0.
+
+    Attributes:
+        modalities_: Their names, or None.
+        history_: The solver's objective by iteration.
+        converged_: Whether the solver met `tol`.
+        metadata_: A dict of plain values for your own use, which `save` keeps.
     """
+
+    _name = "IMTLTransformer"
 
     def __init__(
         self,
         rank: int = RANK,
         *,
         penalty: float = 1.0,
-        features: Any = "auto",
+        features: Features = "auto",
         backbone: str | os.PathLike[str] | None = None,
         resize: str = "auto",
-        constraint: Any = None,
-        bases: Any = None,
+        constraint: Constraint = None,
+        bases: Sequence[ArrayLike] | None = None,
         individual: bool = True,
         starts: int = 1,
         tol: float = TOL,
@@ -54,7 +68,7 @@ class IMTLTransformer(LayerEstimator):
         checkpoint: str | os.PathLike[str] | None = None,
         devices: int | str | None = None,
         verbose: bool = False,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.rank = rank
         self.penalty = penalty
@@ -75,16 +89,13 @@ class IMTLTransformer(LayerEstimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
+        X: ImagesLike,
+        y: ArrayLike | None = None,
         *,
-        observed: Any = None,
+        observed: ArrayLike | None = None,
         modalities: Sequence[str] | None = None,
-        spacing: Any = None,
+        spacing: ArrayLike | None = None,
     ) -> Self:
-        """Fits the layers. `y` is ignored, and `modalities` names the M modalities."""
-        settings = self._settings(self.rank, self.penalty)
-        training = self._training(X, observed, spacing, modalities)
-        decomposer = Decomposer(training.placement, settings.rank, self.checkpoint)
-        self._keep(training, *self._learn(training, decomposer, settings)[:2])
-        return self
+        """Fits the layers. `y` is ignored; the other arguments are as in `IMTLClassifier.fit`."""
+        study = training_study(X, modalities, self.memory, observed, spacing)
+        return self._hold(fit_model(self._name, options_of(self), study, modalities))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from imtl_jax.evaluation.folds import can_train
-from imtl_jax.evaluation.metrics import Guesses
+from imtl_jax.evaluation.metrics import HeldOut
 from imtl_jax.evaluation.scores import Score, Scorer
 from imtl_jax.heads.folds import Fold
 from imtl_jax.heads.targets import class_weights
@@ -29,7 +29,7 @@ def check_batches(
     scorer: Scorer,
     folds: list[Fold],
     usual: Score,  # The estimator's AUC or R² on those folds.
-    predict: Callable[[list[Fold]], Guesses],  # Trains it anew, and gives a row a subject tested.
+    predict: Callable[[list[Fold]], HeldOut],  # Trains it anew, and gives a row a subject tested.
 ) -> BatchCheck:
     names, index, counts = np.unique(batch, return_inverse=True, return_counts=True)
     alone = scorer.scores(_from_batch_alone(index, scorer, folds))
@@ -43,16 +43,16 @@ def check_batches(
     held_out = None
     if trials:
         tested = np.sort(np.concatenate([test for _, test in trials.values()]))
-        guesses = predict(list(trials.values()))
-        held_out = scorer.take(tested).scores(guesses)
+        predicted = predict(list(trials.values()))
+        held_out = scorer.take(tested).scores(predicted)
         for name, (_, test) in trials.items():
-            own = guesses.take(np.searchsorted(tested, test))
+            own = predicted.take(np.searchsorted(tested, test))
             each[name] = scorer.take(test)._replace(crossed=False).scores(own)
     warning = _warning(index, scorer, alone[scorer.task.headline], usual, len(trials))
     return BatchCheck(alone, held_out, each, dict(zip(each, counts.tolist(), strict=True)), warning)
 
 
-def _from_batch_alone(index: np.ndarray, scorer: Scorer, folds: list[Fold]) -> Guesses:
+def _from_batch_alone(index: np.ndarray, scorer: Scorer, folds: list[Fold]) -> HeldOut:
     """Each batch's mean label, drawn to that of all by one subject. Classes count equally."""
     labels, classes = scorer.labels, scorer.task.classes
     targets = labels[:, None] if classes is None else labels[:, None] == classes
@@ -64,7 +64,7 @@ def _from_batch_alone(index: np.ndarray, scorer: Scorer, folds: list[Fold]) -> G
         means = (shares @ targets[train] + level) / (shares.sum(axis=1, keepdims=True) + 1)
         outputs[test] = means[index[test]]
     # Rounding errors must not break ties.
-    return Guesses.likeliest(outputs if classes is None else outputs.round(9), classes)
+    return HeldOut.likeliest(outputs if classes is None else outputs.round(9), classes)
 
 
 def _warning(

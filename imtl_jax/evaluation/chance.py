@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from imtl_jax.estimators.base import options_of
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.estimators.transformer import IMTLTransformer
 from imtl_jax.evaluation.cases import Cases, first_step
@@ -48,8 +49,8 @@ def check_chance(
         return agreements(features, folds, groups, targets.astype(float))
 
     def refitted(y: np.ndarray) -> float:
-        guesses = joined(hold_out(estimator, cases._replace(y=y[index]), folds))
-        return scorer.task.metrics(y, guesses)[scorer.task.headline].of(np.ones((1, len(y))))[0]
+        held_out = joined(hold_out(estimator, cases._replace(y=y[index]), folds))
+        return scorer.task.metrics(y, held_out)[scorer.task.headline].of(np.ones((1, len(y))))[0]
 
     statistic = quickly if features else lambda labellings: np.array([*map(refitted, labellings)])
     warning = None
@@ -94,7 +95,7 @@ def _features(
 ) -> list[FoldFeatures]:
     """Empty for an estimator of which no part is known to ignore the labels."""
     if isinstance(estimator, LayerPredictor):
-        grid = estimator._settings_to_try()
+        grid = options_of(estimator).decompositions()
         if trials is None or len(grid) > 1:  # The true labels must not choose among layers.
             settings = max(grid, key=lambda each: each.rank)
             plain = clone(estimator).set_params(

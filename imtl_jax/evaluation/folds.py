@@ -6,12 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from imtl_jax.heads.folds import Fold, group_folds
+from imtl_jax.notes import option
 
-NO_GROUPS = (
-    "no groups were given, so images of one patient, well or slide could lie on both sides of a "
-    "split and flatter the scores; if there are such, add a 'group' column or name one with "
-    "--group (in Python, pass groups=)"
-)
 _FEW_GROUPS = 10
 _FEWEST_FOR_REGRESSION = 4
 
@@ -22,13 +18,21 @@ class Folds(NamedTuple):
     warnings: list[str]
 
 
+def no_groups() -> str:
+    return (
+        "no groups were given, so images of one patient, well or slide could lie on both sides of "
+        "a split and flatter the scores; if there are such, add a 'group' column or name one with "
+        f"{option('group', python='group=, or pass groups=')}"
+    )
+
+
 def make_folds(labels: np.ndarray, groups: np.ndarray | None, most: int, seed: int) -> Folds:
     """`most` folds if the groups allow it. Each leaves two or more of every class to train on."""
     check_labels(labels)
     regression = labels.dtype.kind == "f"
     warnings = []
     if groups is None:
-        warnings.append(NO_GROUPS)
+        warnings.append(no_groups())
     else:
         groups, warnings = _usable_groups(labels, groups)
     units = np.arange(len(labels)) if groups is None else groups

@@ -13,18 +13,18 @@ class Metric(NamedTuple):
     variance: np.ndarray | None = None  # For independent subjects, at each true value in GRID.
 
 
-class Guesses(NamedTuple):
+class HeldOut(NamedTuple):
     """What some models said of N subjects."""
 
     predictions: np.ndarray  # (N,) classes or responses
     outputs: np.ndarray  # (N, K) probabilities or other scores by class, or (N, 1) responses
 
     @classmethod
-    def likeliest(cls, outputs: np.ndarray, classes: np.ndarray | None) -> "Guesses":
+    def likeliest(cls, outputs: np.ndarray, classes: np.ndarray | None) -> "HeldOut":
         return cls(outputs[:, 0] if classes is None else classes[outputs.argmax(axis=1)], outputs)
 
-    def take(self, rows: np.ndarray) -> "Guesses":
-        return Guesses(self.predictions[rows], self.outputs[rows])
+    def take(self, rows: np.ndarray) -> "HeldOut":
+        return HeldOut(self.predictions[rows], self.outputs[rows])
 
 
 class Task(NamedTuple):
@@ -40,12 +40,12 @@ class Task(NamedTuple):
     def chance(self) -> float:
         return 0.0 if self.classes is None else 0.5
 
-    def metrics(self, labels: np.ndarray, guesses: Guesses) -> dict[str, Metric]:
+    def metrics(self, labels: np.ndarray, held_out: HeldOut) -> dict[str, Metric]:
         if self.classes is None:
-            return _of_responses(labels, guesses.predictions)
-        right, members = guesses.predictions == labels, labels == self.classes[:, None]
+            return _of_responses(labels, held_out.predictions)
+        right, members = held_out.predictions == labels, labels == self.classes[:, None]
         recalls = [_share(right, member) for member in members]
-        aucs = list(map(_auc, members, guesses.outputs.T))
+        aucs = list(map(_auc, members, held_out.outputs.T))
         accuracy = {"accuracy": _share(right, np.ones(len(labels), bool))}
         if len(self.classes) > 2:
             return accuracy | {"balanced accuracy": _mean_of(recalls), "AUC": _mean_of(aucs)}

@@ -8,10 +8,9 @@ from scipy.special import softmax
 
 from imtl_jax.heads.fitted import Scaling
 from imtl_jax.heads.folds import Fold
+from imtl_jax.heads.members import FOCUS, log_likelihood
 
 _CLIP = 3.0  # In standard deviations.
-_FOCUS = (0.1, 0.3, 1.0)  # A feature's weight is its likelihood to this power.
-_MOST_GROUPS = 100  # With more, every focus would leave one feature.
 _MOST_VALUES = 2**21
 
 
@@ -35,7 +34,7 @@ def agreements(
     """
     _, units, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     weights = 1 / (sizes[units] * len(sizes))
-    guesses = np.zeros((1 + len(_FOCUS), *targets.shape))
+    guesses = np.zeros((1 + len(FOCUS), *targets.shape))
     for fold, (train, test) in zip(features, folds, strict=True):
         predict = _models(fold, weights[train] / weights[train].sum(), len(set(units[train])))
         step = max(1, _MOST_VALUES // (fold.train.shape[1] * targets.shape[2]))
@@ -67,10 +66,9 @@ def _models(
     def predict(targets: np.ndarray) -> np.ndarray:
         y = np.moveaxis(targets - (weights @ targets)[:, None], 1, 0).reshape(len(seen), -1)
         slopes = seen.T @ (weights[:, None] * y)  # (2F, P K), of each term alone
-        explained = np.minimum(slopes**2 / (weights @ y**2 + np.finfo(float).tiny), 1)
-        likelihood = -min(count, _MOST_GROUPS) / 2 * np.log1p(-0.999 * explained)
+        likelihood = log_likelihood(slopes**2 / (weights @ y**2 + np.finfo(float).tiny), count)
         ridge = shrunk @ (left.T @ (root * y))
-        each = [ridge, *(new @ (softmax(f * likelihood, axis=0) * slopes) for f in _FOCUS)]
+        each = [ridge, *(new @ (softmax(f * likelihood, axis=0) * slopes) for f in FOCUS.values())]
         return np.reshape(each, (len(each), len(new), len(targets), -1)).swapaxes(1, 2)
 
     return predict

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from imtl_jax.evaluation.metrics import GRID, Guesses, Metric, Task
+from imtl_jax.evaluation.metrics import GRID, HeldOut, Metric, Task
 
 _RESAMPLES = 1000
 _MOST_COPIES = 2**21  # Entries of the resamplings that are held at once.
@@ -13,6 +13,8 @@ _Z = stats.norm.ppf(0.975)
 
 
 class Score(NamedTuple):
+    """A held-out score: its `value`, and the `low` and `high` ends of its 95% interval."""
+
     value: float
     low: float
     high: float
@@ -28,7 +30,7 @@ class Score(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """Scores any guesses of the same N subjects, on the same resamplings of whole groups."""
+    """Scores any held_out of the same N subjects, on the same resamplings of whole groups."""
 
     task: Task
     labels: np.ndarray  # (N,)
@@ -39,8 +41,8 @@ class Scorer(NamedTuple):
         groups = None if self.groups is None else self.groups[rows]
         return self._replace(labels=self.labels[rows], groups=groups)
 
-    def scores(self, guesses: Guesses) -> dict[str, Score]:
-        metrics = self.task.metrics(self.labels, guesses)
+    def scores(self, held_out: HeldOut) -> dict[str, Score]:
+        metrics = self.task.metrics(self.labels, held_out)
         values, draws, stretch = self._resample(list(metrics.values()))
         scores = {}
         for (name, metric), value, drawn in zip(metrics.items(), values, draws, strict=True):
@@ -53,7 +55,7 @@ class Scorer(NamedTuple):
             scores[name] = Score(float(value), *map(float, ends))
         return scores
 
-    def gain(self, better: Guesses, worse: Guesses) -> Score:
+    def gain(self, better: HeldOut, worse: HeldOut) -> Score:
         """The difference in AUC or R². Both sides are resampled together."""
         pair = [self.task.metrics(self.labels, g)[self.task.headline] for g in (better, worse)]
         [value], [drawn], stretch = self._resample(

@@ -8,7 +8,7 @@ import numpy as np
 
 from imtl_jax.core.layers import Factors, Layers
 
-State = Any  # What a family has learned: arrays and plain values in named tuples, or None.
+Learned = Any  # What a family has learned: arrays and plain values in named tuples, or None.
 
 
 class Batch(NamedTuple):
@@ -55,8 +55,8 @@ def _nothing(_: Any) -> None:
 
 
 def _unchanged(
-    state: State, described: np.ndarray, present: np.ndarray | None
-) -> tuple[State, np.ndarray]:
+    state: Learned, described: np.ndarray, present: np.ndarray | None
+) -> tuple[Learned, np.ndarray]:
     return state, described
 
 
@@ -81,16 +81,18 @@ class Family(NamedTuple):
         check: Raises a ValueError if a state from a file does not suit the model.
     """
 
-    describe: Callable[[State, Batch], jax.Array]
-    columns: Callable[[State, Layout], list[tuple[str, str]]]
+    describe: Callable[[Learned, Batch], jax.Array]
+    columns: Callable[[Learned, Layout], list[tuple[str, str]]]
     prepare: Callable[[Mapping[str, Any]], object] = _nothing
-    learn: Callable[[Training], State] = _nothing
-    settle: Callable[[State, np.ndarray, np.ndarray | None], tuple[State, np.ndarray]] = _unchanged
-    ready: Callable[[State], Any] = lambda state: state
-    evidence: Callable[[State, Batch, jax.Array], jax.Array] | None = None
-    stand_in: Callable[[State], np.ndarray | None] = _nothing
+    learn: Callable[[Training], Learned] = _nothing
+    settle: Callable[[Learned, np.ndarray, np.ndarray | None], tuple[Learned, np.ndarray]] = (
+        _unchanged
+    )
+    ready: Callable[[Learned], Any] = lambda state: state
+    evidence: Callable[[Learned, Batch, jax.Array], jax.Array] | None = None
+    stand_in: Callable[[Learned], np.ndarray | None] = _nothing
     resolution: float = 0.0
     copies: tuple[float, float] = (8, 0)
     advice: Advice = Advice((12,), (1.0,), "blend")
     records: tuple[type, ...] | None = ()
-    check: Callable[[State, Layout], None] = lambda state, layout: None
+    check: Callable[[Learned, Layout], None] = lambda state, layout: None

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.layers import Layers, blank_layers
 from imtl_jax.core.subjects import prepare
 from imtl_jax.features.family import Batch, Family, Layout

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.layers import Layers, individual_energy
 from imtl_jax.core.numerics import power, unit
 from imtl_jax.features.family import Advice, Family, Layout

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaln, ndtri
 
 from imtl_jax.heads.columns import NO_STAND_IN, Columns
-from imtl_jax.heads.targets import one_each
+from imtl_jax.heads.targets import is_missing, one_each
 
 _POOLS = ("mean", "highest less mean", "lowest less mean")
 
@@ -36,17 +36,34 @@ class Bags(NamedTuple):
         order = np.argsort(self.index, kind="stable")
         return np.split(order, np.cumsum(np.bincount(self.index))[:-1])
 
-    def shared(self, name: str, values: Any) -> np.ndarray:  # (B,)
-        """The one label or group that each bag's images must have."""
-        values = one_each(name, values, len(self.index))
-        for row in np.flatnonzero(values != values[self.first][self.index])[:1]:
-            bag = self.index[row]
+    def means(self, values: np.ndarray) -> np.ndarray:  # (B, K)
+        """Each bag's mean of its images' `values` `(N, K)`."""
+        return np.array([values[members].mean(axis=0) for members in self.members()])
+
+    def agreement(self, values: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
+        """For each bag the first row that is no gap, and the pairs of rows that contradict."""
+        rows, cells, conflicts = self.first.copy(), values.tolist(), []
+        for row, (bag, cell) in enumerate(zip(self.index.tolist(), cells, strict=True)):
+            if is_missing(cells[rows[bag]]):
+                rows[bag] = row
+            elif not is_missing(cell) and cell != cells[rows[bag]]:
+                conflicts.append((int(rows[bag]), row))
+        return rows, conflicts
+
+    def one_each(self, name: str, values: np.ndarray) -> np.ndarray:  # (B,)
+        """The one value of each bag, which any of its images may give."""
+        rows, conflicts = self.agreement(values)
+        for first, row in conflicts[:1]:
             raise ValueError(
-                f"the bag {self.names.tolist()[bag]!r} has two values of {name}: "
-                f"{values.tolist()[self.first[bag]]!r} in row {self.first[bag]} and "
+                f"the bag {self.names.tolist()[self.index[row]]!r} has two values of {name}: "
+                f"{values.tolist()[first]!r} in row {first} and "
                 f"{values.tolist()[row]!r} in row {row}"
             )
-        return values[self.first]
+        return values[rows]
+
+    def shared(self, name: str, values: Any) -> np.ndarray:  # (B,)
+        """`one_each`, of labels or groups, which every image must give."""
+        return self.one_each(name, one_each(name, values, len(self.index)))
 
 
 def once_a_bag(bags: Any, y: Any, predicted: np.ndarray, weights: Any) -> tuple[Any, Any, Any]:

@@ -1,24 +1,22 @@
 """Numbers and categories that are known of each subject, such as age and sex, as features."""
 
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from imtl_jax.heads.bags import Bags
 from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.targets import is_missing
+from imtl_jax.notes import UnseenCategoryWarning, warn
 
 FAMILY = "covariates"
 _FEWEST_TO_SUSPECT = 12  # Among fewer subjects, a category can follow the label by chance.
 
-Table = dict[str, np.ndarray]  # Columns (N,) of objects, with None for a gap.
-
-
-class UnseenCategoryWarning(UserWarning):
-    """A covariate holds a category that no training subject had."""
+CovariatesLike = Mapping[str, ArrayLike] | ArrayLike  # A data frame is one.
+CovariateTable = dict[str, np.ndarray]  # Columns (N,) of objects, with None for a gap.
 
 
 class Covariate(NamedTuple):
@@ -53,11 +51,10 @@ class Covariate(NamedTuple):
             else:
                 unseen.append(f"{_text(value)!r} in row {row}")
         if unseen:
-            warnings.warn(
+            warn(
                 f"the covariate {self.name!r} has {len(unseen)} value(s) that no training subject "
                 f"had, such as {unseen[0]}; they count as gaps",
                 UnseenCategoryWarning,
-                stacklevel=2,
             )
         return encoded
 
@@ -70,7 +67,7 @@ class Covariate(NamedTuple):
             ) from None
 
 
-def as_table(covariates: Any, count: int) -> Table:
+def as_table(covariates: Any, count: int) -> CovariateTable:
     """From a dict of columns, a data frame, or an array `(N,)` or `(N, C)`."""
     if covariates is None:
         return {}
@@ -96,23 +93,11 @@ def as_table(covariates: Any, count: int) -> Table:
     return table
 
 
-def of_each_bag(table: Table, bags: Bags) -> Table:
-    """Each bag's one value, which any of its images may give."""
-    found = {}
-    for name, values in table.items():
-        found[name] = np.full(len(bags.first), None, object)
-        for row, (bag, value) in enumerate(zip(bags.index, values, strict=True)):
-            if found[name][bag] is None:
-                found[name][bag] = value
-            elif value is not None and value != found[name][bag]:
-                raise ValueError(
-                    f"the bag {bags.names.tolist()[bag]!r} has two values of the covariate "
-                    f"{name!r}: {found[name][bag]!r}, and {value!r} in row {row}"
-                )
-    return found
+def of_each_bag(table: CovariateTable, bags: Bags) -> CovariateTable:
+    return {name: bags.one_each(f"the covariate {name!r}", each) for name, each in table.items()}
 
 
-def check_not_the_label(table: Table, targets: np.ndarray, classify: bool) -> None:
+def check_not_the_label(table: CovariateTable, targets: np.ndarray, classify: bool) -> None:
     """Refuses a column that is the label under another name or coding."""
     for name, values in table.items():
         known = np.array([value is not None for value in values])
@@ -131,7 +116,9 @@ def check_not_the_label(table: Table, targets: np.ndarray, classify: bool) -> No
             raise ValueError(f"the covariate {name!r} equals the label, so it cannot be used")
 
 
-def encode_table(covariates: tuple[Covariate, ...], table: Table, bags: Bags) -> list[np.ndarray]:
+def encode_table(
+    covariates: tuple[Covariate, ...], table: CovariateTable, bags: Bags
+) -> list[np.ndarray]:
     """For each covariate, the bags' features `(B, 1 or categories)`."""
     if missing := [each.name for each in covariates if each.name not in table]:
         raise ValueError(

@@ -1,10 +1,11 @@
 """Folds that keep groups whole, test every subject once, and train on every class."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+
+from imtl_jax.notes import DividedGroupWarning, warn
 
 FOLDS = 5
 _SHUFFLES = 50
@@ -12,20 +13,15 @@ _SHUFFLES = 50
 Fold = tuple[np.ndarray, np.ndarray]  # indices to train on, and to test on
 
 
-class DividedGroupWarning(UserWarning):
-    """Tuning had to put subjects of one group on both sides of its folds."""
-
-
 def tuning_folds(targets: np.ndarray, classes: int, groups: Any, seed: int) -> list[Fold]:
     """Where the groups allow no folds, such as one group a class, it warns and divides them."""
     if groups is not None:
         if folds := group_folds(targets, classes, groups, seed):
             return folds
-        warnings.warn(
+        warn(
             f"{'a whole class' if classes else 'every subject'} lies in a single group, so "
             "tuning divides the groups and its own scores may flatter",
             DividedGroupWarning,
-            stacklevel=3,
         )
     return group_folds(targets, classes, np.arange(len(targets)), seed)
 

@@ -15,7 +15,7 @@ from imtl_jax.heads.targets import class_weights
 
 PENALTIES = (0.25, 1.0)  # Noise variance over prior variance.
 # A feature's relevance is its own likelihood to this power.
-_FOCUS = {"the better features": 0.1, "the best few features": 0.3, "the best feature": 1.0}
+FOCUS = {"the better features": 0.1, "the best few features": 0.3, "the best feature": 1.0}
 _EVIDENCE_CAP = 100  # Subjects. With more, every focus would leave one feature.
 _NEGLIGIBLE = 1e-7
 _REFERENCES = 1024  # The most features that each one is compared with.
@@ -62,7 +62,7 @@ def balance(targets: np.ndarray) -> np.ndarray:  # (n,)
 def member_names(groups: np.ndarray) -> list[str]:
     """In the order of `fit_members` and `cross_validate`."""
     alone = (f"{group} alone" for group in np.unique(groups))
-    return ["all features", *_FOCUS, "all features, the best foremost", *alone]
+    return ["all features", *FOCUS, "all features, the best foremost", *alone]
 
 
 def fit_members(sample: Sample, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
@@ -115,11 +115,16 @@ def _focused_relevances(
     x, y = features - features.mean(0), targets - targets.mean(0)
     sizes = np.outer(np.einsum("nk,nk->k", y, y), np.einsum("nf,nf->f", x, x))
     explained = (y.T @ x) ** 2 / (sizes + np.finfo(float).tiny)
-    likelihood = -min(len(x), _EVIDENCE_CAP) / 2 * np.log(1 - 0.999 * np.minimum(explained, 1))
+    likelihood = log_likelihood(explained, len(x))
     # Each class spends an equal share on the features that tell it from the others.
-    broad, *sparse = (softmax(focus * likelihood, axis=1).mean(0) for focus in _FOCUS.values())
+    broad, *sparse = (softmax(focus * likelihood, axis=1).mean(0) for focus in FOCUS.values())
     # The sparse members trust every feature alike: a lesion may show in one alone.
     return [broad * prior.trust / (broad @ prior.trust), *sparse]
+
+
+def log_likelihood(explained: np.ndarray, count: int) -> np.ndarray:
+    """Of a model of one feature that explains this share of the variance of `count` subjects."""
+    return -min(count, _EVIDENCE_CAP) / 2 * np.log(1 - 0.999 * np.minimum(explained, 1))
 
 
 def _start(level: np.ndarray) -> np.ndarray | float:

@@ -9,7 +9,7 @@ from imtl_jax.heads.targets import as_targets, check_enough, find_classes, one_e
 from imtl_jax.heads.tuning import Problem
 
 
-class Plan(NamedTuple):
+class TuningPlan(NamedTuple):
     labels: np.ndarray | None  # (K,) the classes, or None for a response
     targets: np.ndarray  # (N,) class numbers or responses
     truth: np.ndarray | None  # The same of the validation subjects, if there are any.
@@ -33,7 +33,7 @@ def plan_tuning(
     validation: tuple[Any, int] | None = None,
     seed: int = 0,
     required: bool = True,
-) -> Plan:
+) -> TuningPlan:
     """Checks the labels, and makes folds unless there is a validation set.
 
     Args:
@@ -51,11 +51,11 @@ def plan_tuning(
     targets = as_targets("y", y, labels)
     if validation is not None:
         truth = as_targets("y_val", one_each("y_val", *validation), labels)
-        return Plan(labels, targets, truth, None)
+        return TuningPlan(labels, targets, truth, None)
     if required:
         check_enough(y, classify)
     classes = 0 if labels is None else len(labels)
-    return Plan(labels, targets, None, tuning_folds(targets, classes, groups, seed))
+    return TuningPlan(labels, targets, None, tuning_folds(targets, classes, groups, seed))
 
 
 def has_validation(X_val: Any, y_val: Any, *extras: Any) -> bool:

@@ -9,13 +9,13 @@ from imtl_jax.heads.bags import Bags, Pooling
 from imtl_jax.heads.columns import Columns
 from imtl_jax.heads.covariates import (
     Covariate,
-    Table,
+    CovariateTable,
     covariate_columns,
     encode_table,
     of_each_bag,
 )
 from imtl_jax.heads.folds import tuning_folds
-from imtl_jax.heads.plan import Plan
+from imtl_jax.heads.plan import TuningPlan
 
 
 class Described(NamedTuple):
@@ -23,7 +23,7 @@ class Described(NamedTuple):
 
     features: np.ndarray  # (N, F)
     bags: Bags
-    table: Table
+    table: CovariateTable
 
 
 class Rows(NamedTuple):
@@ -107,7 +107,7 @@ class Rows(NamedTuple):
         return own + self.witnesses.slopes(through)
 
 
-def learn_rows(described: Described, plan: Plan, pooled: bool) -> tuple[Rows, np.ndarray]:
+def learn_rows(described: Described, plan: TuningPlan, pooled: bool) -> tuple[Rows, np.ndarray]:
     """How to make rows, and the training bags' own `(B, F')`. Only witnesses use the labels."""
     features, bags, _ = described
     if not pooled or len(bags.first) == len(features):

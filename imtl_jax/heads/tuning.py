@@ -33,7 +33,7 @@ class Problem(NamedTuple):
         return np.concatenate([p for p, _ in pairs]), np.concatenate([t for _, t in pairs])
 
 
-class Score(NamedTuple):
+class TuningScore(NamedTuple):
     """How well held-out subjects were predicted. The best has the lowest `rank`."""
 
     score: float  # balanced accuracy, or R²
@@ -48,18 +48,18 @@ class Tuned(NamedTuple):
     """A head trained on all training subjects, and the candidates that it was chosen from."""
 
     head: Head
-    score: Score
+    score: TuningScore
     table: list[dict[str, Any]]  # A row a candidate: its settings, "score" and "loss".
     unseen: np.ndarray  # (n, K) held-out outputs for the validation set, or else the first fold
 
 
-def score(predicted: np.ndarray, targets: np.ndarray, classes: int) -> Score:
+def score(predicted: np.ndarray, targets: np.ndarray, classes: int) -> TuningScore:
     """Scores probabilities `(N, classes)` or responses `(N, 1)`."""
     loss = float(errors(predicted, targets, classes).mean())
     if not classes:
-        return Score(1 - loss / float(targets.var()) if targets.var() else 0.0, loss)
+        return TuningScore(1 - loss / float(targets.var()) if targets.var() else 0.0, loss)
     right = predicted.argmax(axis=1) == targets
-    return Score(float(np.average(right, weights=class_weights(targets))), loss)
+    return TuningScore(float(np.average(right, weights=class_weights(targets))), loss)
 
 
 def errors(predicted: np.ndarray, targets: np.ndarray, classes: int) -> np.ndarray:  # (N,)

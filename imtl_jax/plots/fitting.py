@@ -1,5 +1,6 @@
 """Plots of how a fitted estimator came to be, and of what it relies on."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from imtl_jax.estimators.base import LayerEstimator
+from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.plots.style import BLUE, GREY, RED, chart, plain
 
 _MOST_BARS = 12
@@ -15,7 +18,7 @@ _MOST_CURVES = 6
 _RESULTS = ("score", "loss", "weight")  # A row of `tuning_` holds these beside its settings.
 
 
-def features(model: Any, *, positive: object = None) -> Figure:
+def features(model: LayerPredictor, *, positive: object = None) -> Figure:
     """The twelve features that move the prediction most, by name.
 
     Args:
@@ -38,7 +41,7 @@ def features(model: Any, *, positive: object = None) -> Figure:
     return figure
 
 
-def telling(model: Any, positive: object) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+def telling(model: LayerPredictor, positive: object) -> tuple[np.ndarray, np.ndarray, list[Any]]:
     """The names and effects that `features` draws, and what a fall and a rise lead towards."""
     values = np.asarray(model.feature_importances_)
     sides = list(getattr(model, "classes_", ["a lower response", "a higher response"]))
@@ -48,7 +51,7 @@ def telling(model: Any, positive: object) -> tuple[np.ndarray, np.ndarray, list[
     return model.get_feature_names_out()[top], values[top], sides if len(sides) == 2 else []
 
 
-def convergence(model: Any) -> Figure:
+def convergence(model: LayerEstimator) -> Figure:
     """The decomposition's objective by iteration, as a share of its first value."""
     history = np.asarray(model.history_, float)
     figure, axes = chart(xlabel="iteration", ylabel="objective, relative to the start")
@@ -58,7 +61,7 @@ def convergence(model: Any) -> Figure:
     return figure
 
 
-def tuning(model: Any) -> Figure:
+def tuning(model: LayerPredictor) -> Figure:
     """The score of each candidate in `tuning_`: curves over the head's strength, or else a list."""
     figure, axes = chart()
     measure = "balanced accuracy" if hasattr(model, "classes_") else "R²"
@@ -74,7 +77,7 @@ def tuning(model: Any) -> Figure:
     return figure
 
 
-def _curves(axes: Axes, rows: list[dict[str, Any]]) -> None:
+def _curves(axes: Axes, rows: Sequence[dict[str, Any]]) -> None:
     curves: dict[str, list[tuple[float, float]]] = {}
     for title, row in zip(_titles(rows, (*_RESULTS, "C")), rows, strict=True):
         curves.setdefault(title, []).append((row["C"], row["score"]))
@@ -84,7 +87,7 @@ def _curves(axes: Axes, rows: list[dict[str, Any]]) -> None:
     axes.legend(frameon=False, fontsize=8)
 
 
-def _titles(rows: list[dict[str, Any]], skipped: tuple[str, ...]) -> list[str]:
+def _titles(rows: Sequence[dict[str, Any]], skipped: tuple[str, ...]) -> list[str]:
     """Names each row by its settings that vary between rows, or by all if none of them does."""
     settings = [
         {k: v for k, v in row.items() if k not in skipped and v is not None} for row in rows

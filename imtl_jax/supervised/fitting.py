@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.layers import Factors
 from imtl_jax.core.numerics import power
 from imtl_jax.supervised import sdr

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.encoding import encode_subjects, solve_subjects
 from imtl_jax.core.layers import Factors, Layers, individual_energy, population, reconstruct
 from imtl_jax.core.numerics import einsum, epsilon, power

@@ -148,6 +148,12 @@ def test_a_mistake_gets_one_line(study, monkeypatch, imtl_command, line, code, c
     assert sorted(study.iterdir()) == before
 
 
+def test_a_transformer_predicts_nothing(study, tmp_path, imtl_command):
+    imtl.save(imtl.IMTLTransformer(2, features="paper").fit(IMAGES), tmp_path / "model")
+    _, err = imtl_command("predict", study / "images", "--model", tmp_path / "model", code=1)
+    assert "holds a transformer, which predicts nothing" in err
+
+
 def test_an_interrupted_fit_leaves_the_old_model(study, monkeypatch, imtl_command):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
@@ -168,7 +174,7 @@ def test_an_interrupted_fit_leaves_the_old_model(study, monkeypatch, imtl_comman
 )
 @pytest.mark.parametrize("command", ["fit", "inspect"])
 def test_our_own_fault_is_not_called_bad_input(study, monkeypatch, imtl_command, fault, command):
-    monkeypatch.setattr("imtl_jax.data.studies.checks.find_copies", fault)
+    monkeypatch.setattr("imtl_jax.images.survey.find_copies", fault)
     words = [command, study / "labels.csv", *["--model", study / "unused"] * (command == "fit")]
     _, err = imtl_command(*words, code=70)
     assert err.count("\n") == 1 and "a fault in imtl, not in your input" in err

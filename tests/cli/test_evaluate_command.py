@@ -16,6 +16,9 @@ import imtl_jax as imtl
 from imtl_jax.cli import report
 from imtl_jax.evaluation.cases import Cases
 from imtl_jax.evaluation.held_out import hold_out
+from imtl_jax.study.given import as_study
+
+pytestmark = pytest.mark.usefixtures("said")  # Results carry their own warnings.
 
 QUICK = {"features": "paper", "rank": 2, "penalty": 1}
 N = np.arange(24)
@@ -58,7 +61,9 @@ def test_the_parts_score_as_they_would_on_their_own(result):
 def test_the_permutation_tests_features_owe_nothing_to_the_labels():
     model, folds = imtl.IMTLClassifier(**QUICK), [(np.arange(6), np.arange(6, 12))]
     true, other = (
-        hold_out(model, Cases(IMAGES, y, bags=PATIENTS), folds, look_inside=True)[0].features
+        hold_out(model, Cases(as_study(IMAGES), y, bags=PATIENTS), folds, look_inside=True)[
+            0
+        ].features
         for y in (ILL, N // 6 % 2)
     )
     assert_allclose(true, other)

@@ -11,7 +11,7 @@ from PIL import Image
 
 import imtl_jax as imtl
 from imtl_jax.cli import scan
-from imtl_jax.data.formats.images import read_named_image
+from imtl_jax.formats.image import read_named_image
 
 QUICK = {"features": "paper", "rank": 1, "penalty": 1.0}
 LABELS = np.arange(12) % 2

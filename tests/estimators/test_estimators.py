@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import imtl_jax as imtl
+from imtl_jax.estimators.base import model_of
 
 OWN = [RandomForestClassifier(10, random_state=0), RidgeClassifier()]
 
@@ -45,8 +46,10 @@ def test_a_heads_slopes_are_its_derivative(study, head):
     model = imtl.IMTLClassifier(rank=2, head=head).fit(*study[:2])
     features = model.transform(study[2]).astype(float)
     way = 1e-4 * np.random.default_rng(0).normal(size=features.shape) * features.std(axis=0)
-    change = (model._head.outputs(features + way) - model._head.outputs(features - way)) @ [-1, 1]
-    slopes = model._head.slopes(features, np.tile([-1.0, 1.0], (len(features), 1)))
+    change = (
+        model_of(model).head.outputs(features + way) - model_of(model).head.outputs(features - way)
+    ) @ [-1, 1]
+    slopes = model_of(model).head.slopes(features, np.tile([-1.0, 1.0], (len(features), 1)))
     np.testing.assert_allclose(2 * (slopes * way).sum(axis=1), change, rtol=1e-4, atol=1e-9)
 
 
@@ -202,8 +205,16 @@ def changed(array, index, value):
 @pytest.mark.parametrize(
     ("options", "arguments", "message"),
     [
-        ({}, lambda X, y: {"X": changed(X, (19, 0, 0, 0), np.nan)}, "subject 19 has a pixel"),
-        ({}, lambda X, y: {"X": changed(X, (19, 0, 0, 0), 1e300)}, "subject 19 has a pixel"),
+        (
+            {},
+            lambda X, y: {"X": changed(X, (19, 0, 0, 0), np.nan)},
+            "subject 19 has NaN or infinite",
+        ),
+        (
+            {},
+            lambda X, y: {"X": changed(X, (19, 0, 0, 0), 1e300)},
+            "subject 19 has NaN or infinite",
+        ),
         ({}, lambda X, y: {"X": changed(X, (19, 0, 0, 0), 1e25)}, "subject 19, has size"),
         ({}, lambda X, y: {"X": X * 1e-20}, "scale the images"),
         ({}, lambda X, y: {"X": X[:, 0]}, "For one modality"),
@@ -224,7 +235,11 @@ def changed(array, index, value):
         ({"head": "poisson"}, lambda X, y: {}, "IMTLRegressor"),
         ({}, lambda X, y: {"X_val": X, "y_val": y + 1}, "y_val has the class 2"),
         ({}, lambda X, y: {"X_val": X[..., 1:], "y_val": y}, r"\(2, 12, 12\).*\(2, 12, 11\)"),
-        ({}, lambda X, y: {"observed": np.arange(64).reshape(32, 2) < 62}, "subject 31 has noth"),
+        (
+            {},
+            lambda X, y: {"observed": np.arange(64).reshape(32, 2) < 62},
+            "subject 31 has no observed",
+        ),
         ({}, lambda X, y: {"modalities": ["a", "a"]}, "2 different names"),
         ({"rank": []}, lambda X, y: {}, "at least one candidate"),
         ({"features": "pixels"}, lambda X, y: {}, "features must be"),

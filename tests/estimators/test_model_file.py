@@ -8,7 +8,6 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import imtl_jax as imtl
-from imtl_jax.estimators.model_file import load_answers
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +40,6 @@ def test_a_loaded_model_is_the_saved_one(model, study, tmp_path):
     for method in ("transform", "predict", "predict_proba"):
         if hasattr(model, method):
             np.testing.assert_array_equal(*(getattr(m, method)(X_new) for m in (loaded, model)))
-    if hasattr(model, "predict"):
-        both = (load_answers(tmp_path / "model"), model)
-        np.testing.assert_array_equal(*(m._outputs(X_new, None, None, None, None) for m in both))
-    else:
-        with pytest.raises(ValueError, match="holds a transformer, which predicts nothing"):
-            load_answers(tmp_path / "model")
 
 
 def test_truncated_or_altered_bytes_give_an_error_or_the_same_model(saved, tmp_path):
@@ -89,7 +82,7 @@ def npy(array):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda index, _: index.update(version=3), "version 3.*upgrade"),
+        (lambda index, _: index.update(version=4), "version 4.*upgrade"),
         (lambda index, _: index.update(format="imtl checkpoint"), "is no imtl model"),
         (lambda index, _: index["content"]["dict"]["head"].update(record="eval"), "damaged"),
         (lambda index, _: index["content"]["dict"].pop("classes"), "damaged"),

@@ -15,9 +15,9 @@ import tifffile
 import zarr
 
 import imtl_jax as imtl
-from imtl_jax.engine.decomposition import Decomposer, Settings, _fingerprint
-from imtl_jax.engine.inputs import Images
-from imtl_jax.engine.placement import Placement
+from imtl_jax.images.arrays import from_arrays
+from imtl_jax.runtime.decomposition import Decomposer, Settings, _fingerprint
+from imtl_jax.runtime.placement import Placement
 
 OPTIONS = {"rank": 2, "features": "paper", "tol": 1e-6}
 SMALL = 40 * 2 * 12 * 12 * 4  # Bytes: room for a few subjects at a time.
@@ -169,10 +169,9 @@ def test_a_checkpoint_knows_a_projection_by_what_it_computes():
 def test_a_failed_step_is_reported():
     with pytest.warns(RuntimeWarning, match="not finite or that raised"):
         settings = Settings(2, 1e30, True, 1, 1e-6, 1000, 0)
-        fitted = Decomposer(Placement(Images(images(), None), None, None, False), 2, None).fit(
-            settings
-        )
-    assert fitted.failed and not fitted.converged
+        decomposer = Decomposer(Placement(from_arrays(images()), None, None, False), 2, None)
+        fitted = decomposer.fit(settings)
+    assert decomposer.failed and not fitted.converged
 
 
 def pair(folder, first=(), second=()):

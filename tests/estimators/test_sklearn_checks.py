@@ -1,6 +1,6 @@
 """scikit-learn's own checks. They feed tables, so a thin subclass lays each row out as an image."""
 
-from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import imtl_jax as imtl
-from imtl_jax.engine.decomposition import Decomposition
+from imtl_jax.runtime.decomposition import Decomposer, Decomposition
 
 
 def as_images(X):
@@ -23,8 +23,8 @@ class FromTables:
     def fit_transform(self, X, y=None):
         return self.fit(X, y).transform(X)
 
-    def _new(self, X, *others):
-        return super()._new(as_images(X), *others)
+    def _new(self, X, *given, **named):
+        return super()._new(as_images(X), *given, **named)
 
     def __sklearn_tags__(self):
         tags = super().__sklearn_tags__()
@@ -35,12 +35,15 @@ class FromTables:
 class OnPlainBases(FromTables):
     """The checks use dozens of shapes. Only the transformer compiles the solver for each."""
 
-    def _learn(self, training, decomposer, settings):
-        count, *sizes = training.placement.images.shape[1:]
-        first = np.eye(sizes[0], settings.rank, dtype="f")
-        bases = tuple(np.stack([b] * count) for b in (first, np.ones((1, settings.rank), "f")))
-        solved = SimpleNamespace(fit=lambda _: Decomposition(bases, np.array([1.0, 0.0]), True))
-        return super()._learn(training, solved, settings)
+    def fit(self, X, y=None):
+        with mock.patch.object(Decomposer, "fit", plain_bases):
+            return super().fit(X, y)
+
+
+def plain_bases(decomposer, settings):
+    count, size, _ = decomposer._placement.images.shape[1:]
+    factors = np.eye(size, settings.rank, dtype="f"), np.ones((1, settings.rank), "f")
+    return Decomposition(tuple(np.stack([b] * count) for b in factors), np.array([1.0, 0.0]), True)
 
 
 class Transformer(FromTables, imtl.IMTLTransformer):

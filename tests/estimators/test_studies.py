@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logit
 
 import imtl_jax as imtl
-from imtl_jax.engine.grid import GridWarning
-from imtl_jax.engine.novelty import UnusualImagesWarning
+from imtl_jax import GridWarning, UnusualImagesWarning
+from imtl_jax.estimators.base import model_of
+from imtl_jax.model.fitting import head_problem
+from imtl_jax.study.given import training_study
 
 BAGS = np.arange(96) // 4
 
@@ -120,7 +122,8 @@ def test_copies_are_named_and_kept_together(study):
     X = np.concatenate([study[0][:16]] * 2)
     y = np.tile(np.random.default_rng(0).permutation(16) % 2, 2)
     with pytest.warns(UserWarning, match="subject 0 = subject 16"):
-        folds = imtl.IMTLClassifier(rank=2)._fit(X, y).problem.folds
+        model = imtl.IMTLClassifier(rank=2).fit(study := training_study(X, y=y))
+    folds = head_problem(model_of(model), study)[0].folds
     assert all({*(train % 16)}.isdisjoint(test % 16) for train, test in folds)
 
 
@@ -130,7 +133,7 @@ def test_the_poisson_head_is_tuned_by_deviance_and_saved(tmp_path):
     model = stored(imtl.IMTLRegressor(rank=2, head="poisson").fit(X, counts), tmp_path)
     assert (model.predict(X_new) > 0).all() and model.score(X_new, 2 * 3.0**y_new) > 0.8
     # At the optimum the gradient of the penalised likelihood vanishes, for the C of least deviance.
-    c, head = min(model.tuning_, key=lambda row: row["deviance"])["C"], model._head
+    c, head = min(model.tuning_, key=lambda row: row["deviance"])["C"], model_of(model).head
     terms = head.scaling.apply(model.transform(X).astype(float)).clip(-4, 4)
     pull = terms.T @ (counts - model.predict(X)) / counts.mean()
     assert_allclose(pull, head.coef[:, 0] / c, atol=1e-2 * np.abs(pull).max())

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from imtl_jax.engine.sources import open_subjects
 from imtl_jax.estimators import summary
 from imtl_jax.estimators.summary import PixelSummaryClassifier, PixelSummaryRegressor
+from imtl_jax.images.arrays import from_arrays
 
 
 def pixel_summary(images, observed=None):
-    return summary.pixel_summary(open_subjects(images, observed))
+    return summary.pixel_summary(from_arrays(images, observed))
 
 
 def spreads(levels, seed=0):

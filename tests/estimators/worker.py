@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import imtl_jax as imtl
-from imtl_jax.engine.checkpoint import Checkpoint
+from imtl_jax.runtime.checkpoint import Checkpoint
 
 parser = argparse.ArgumentParser()
 parser.add_argument("folder", type=Path)

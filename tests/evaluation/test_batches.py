@@ -7,6 +7,8 @@ from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
 from imtl_jax.evaluation.api import evaluate
 
+pytestmark = pytest.mark.usefixtures("said")  # Results carry their own warnings.
+
 N = np.arange(120)
 SITES = np.array(list("ABCD"))[N // 30]
 NOISE = np.random.default_rng(0).normal(size=(120, 4))

@@ -11,6 +11,8 @@ from imtl_jax.evaluation.folds import with_training
 from imtl_jax.evaluation.quick import FoldFeatures, agreements
 from imtl_jax.evaluation.shuffling import Shuffler
 
+pytestmark = pytest.mark.usefixtures("said")  # Results carry their own warnings.
+
 GROUPS = np.repeat(np.arange(16), np.arange(16) % 3 + 1)
 TESTS = [np.flatnonzero(k == GROUPS // 4) for k in range(4)]
 FOLDS = with_training(TESTS, len(GROUPS))

@@ -12,8 +12,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import LinearSVC
 
-from imtl_jax.data.studies.copies import CopiesWarning
 from imtl_jax.evaluation.api import evaluate
+
+pytestmark = pytest.mark.usefixtures("said")  # Results carry their own warnings.
 
 GROUPS = np.arange(48) % 16
 LABELS = np.array(["tumour", "normal"])[GROUPS % 2]
@@ -104,12 +105,11 @@ def test_scores_count_bags_whatever_their_size():
 def test_copies_of_noise_stay_together_and_score_as_noise():
     images = np.tile(np.random.default_rng(0).normal(size=(20, 1, 8, 8)), (2, 1, 1, 1))
     model, n = make_pipeline(FunctionTransformer(flat), KNeighborsClassifier(1)), np.arange(40)
-    with pytest.warns(CopiesWarning, match="subject 0 = subject 20"):
-        result = evaluate(model, images, n % 2, groups=n, folds=2, pixel_summary=False)
+    result = evaluate(model, images, n % 2, groups=n, folds=2, pixel_summary=False)
     assert_array_equal(result.folds[:20], result.folds[20:])
     assert result.scores["accuracy"].value < 0.8
     assert result.summary_scores is None
-    assert "are copies" in result.warnings[0]
+    assert "are copies" in result.warnings[0] and "subject 0 = subject 20" in result.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -3,19 +3,19 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
-from imtl_jax.evaluation.metrics import Guesses, Task
+from imtl_jax.evaluation.metrics import HeldOut, Task
 from imtl_jax.evaluation.scores import Score, Scorer, predictive_values
 
 
 def classification_scores(labels, probabilities, groups, positive, crossed=False):
     task = Task(np.unique(labels), positive)
     return Scorer(task, labels, groups, crossed).scores(
-        Guesses.likeliest(probabilities, task.classes)
+        HeldOut.likeliest(probabilities, task.classes)
     )
 
 
 def regression_scores(truth, guess, groups):
-    return Scorer(Task(None), truth, groups, True).scores(Guesses(guess, guess[:, None]))
+    return Scorer(Task(None), truth, groups, True).scores(HeldOut(guess, guess[:, None]))
 
 
 def predictions(subjects, classes, seed=0):
@@ -89,7 +89,7 @@ def test_copies_within_a_group_do_not_narrow_the_interval():
 def test_weights_count_as_copies_of_subjects():
     labels, probabilities = predictions(30, 2)
     copies = np.random.default_rng(0).integers(4, size=30)
-    auc = Task(np.arange(2), 1).metrics(labels, Guesses.likeliest(probabilities, np.arange(2)))[
+    auc = Task(np.arange(2), 1).metrics(labels, HeldOut.likeliest(probabilities, np.arange(2)))[
         "AUC"
     ]
     expected = metrics.roc_auc_score(labels, probabilities[:, 1], sample_weight=copies)
@@ -105,7 +105,7 @@ def test_intervals_of_cross_validated_noise_cover_the_truth(regression):
         y = rng.normal(size=30) if regression else np.arange(30) % 2
         slopes = (folds != folds[:, None]) * (y if regression else y - 0.5) @ x / 240
         guess = np.sum(x * slopes, axis=1)[:, None]
-        guesses = Guesses.likeliest(guess if regression else guess * [-1, 1], task.classes)
+        guesses = HeldOut.likeliest(guess if regression else guess * [-1, 1], task.classes)
         score = Scorer(task, y, None, True).scores(guesses)[task.headline]
         truth = -np.sum(slopes**2, axis=1).mean() if regression else 0.5
         covered.append((score.low <= truth <= score.high, score.high - score.low))
@@ -117,7 +117,7 @@ def test_intervals_of_cross_validated_noise_cover_the_truth(regression):
 def test_a_gain_is_resampled_in_pairs():
     labels, probabilities = predictions(80, 2)
     scorer = Scorer(Task(np.arange(2), 1), labels, None, True)
-    good, blind = (Guesses.likeliest(p, np.arange(2)) for p in (probabilities, np.ones((80, 2))))
+    good, blind = (HeldOut.likeliest(p, np.arange(2)) for p in (probabilities, np.ones((80, 2))))
     assert scorer.gain(good, good) == (0, 0, 0)
     gain = scorer.gain(good, blind)
     assert gain.value == pytest.approx(metrics.roc_auc_score(labels, probabilities[:, 1]) - 0.5)
@@ -128,7 +128,7 @@ def test_a_gain_in_auc_stays_within_what_is_possible():
     labels = np.arange(10) % 2
     scorer = Scorer(Task(np.arange(2), 1), labels, None, True)
     chances = labels, 1 - labels + 0.1 * np.arange(10) * (2 * labels - 1)
-    right, wrong = (Guesses.likeliest(np.c_[1 - p, p], np.arange(2)) for p in chances)
+    right, wrong = (HeldOut.likeliest(np.c_[1 - p, p], np.arange(2)) for p in chances)
     assert scorer.gain(right, wrong).high == 1 > scorer.gain(right, wrong).value
     assert scorer.gain(wrong, right).low == -1
 

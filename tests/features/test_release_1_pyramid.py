@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from imtl_jax.features.descriptors.release_1 import pyramid
+from imtl_jax.compat.descriptors_1 import pyramid
 
 
 @pytest.mark.parametrize(("shape", "step"), [((2, 300, 7), 1), ((1, 3, 1, 9), 2)])

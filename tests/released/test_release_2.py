@@ -5,6 +5,8 @@ import csv
 import io
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import frozen
@@ -118,3 +120,12 @@ def test_a_checkpoint_resumes(tmp_path, monkeypatch):
     history = imtl.IMTLTransformer(**frozen.CHECKPOINTED, checkpoint=folder).fit(X).history_
     np.testing.assert_allclose(history[:5], EXPECTED["checkpoint"][:5], rtol=1e-4)
     np.testing.assert_allclose(history[-1], EXPECTED["checkpoint"][-1], rtol=1e-3)
+
+
+def test_every_pickle_opens_in_a_new_process():
+    """There the old modules' names are asked for before the package has been imported."""
+    code = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
+    files = [path for path in RELEASED.parent.glob("*/*.pickle") if path.stem != "own_head"]
+    for first in ("files", "classifier"):
+        ordered = sorted(files, key=lambda path: path.stem != first)
+        subprocess.run([sys.executable, "-W", "ignore", "-c", code, *ordered], check=True)

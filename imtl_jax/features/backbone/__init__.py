@@ -1,1 +1,1 @@
-"""A pretrained network's pooled depths."""
+"""A pretrained network's pooled depths, as pure functions of its weights."""

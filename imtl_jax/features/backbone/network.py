@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 
 DEPTHS = 4  # The tokens are read after each quarter of the blocks.
 # The network was trained on pictures standardised by ImageNet's channel statistics.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 
 COLOURS = 3
 MOST_PATCHES = 64  # Along the side of a long, thin picture.

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.features.backbone.network import DEPTHS
 
 _STATISTICS = ("mean", "spread", "maximum")

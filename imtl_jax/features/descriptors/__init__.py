@@ -2,6 +2,6 @@
 
 import functools
 
-from imtl_jax import moved
+from imtl_jax.compat import moved
 
 __getattr__ = functools.partial(moved.find, __name__)

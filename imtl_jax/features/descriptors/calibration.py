@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.layers import Layers, individual_energy
 from imtl_jax.core.numerics import einsum, power
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.layers import Layers, population
 from imtl_jax.core.numerics import flat
 from imtl_jax.features.descriptors import residual
@@ -19,7 +19,7 @@ from imtl_jax.features.descriptors.catalogue import blocks, count_levels, needs
 from imtl_jax.features.descriptors.measures import View
 from imtl_jax.features.descriptors.pooling import per_channel
 from imtl_jax.features.descriptors.summary import Maps, Summary, pairs, summarise
-from imtl_jax.features.descriptors.tiles import Plan, plan_tiles
+from imtl_jax.features.descriptors.tiles import Tiling, plan_tiles
 
 
 class Subject(NamedTuple):
@@ -48,7 +48,7 @@ def describe(
     return jax.lax.map(jax.checkpoint(one), subjects)  # No subject's maps are kept for gradients.
 
 
-def plans(shape: tuple[int, ...]) -> tuple[Plan, Plan]:
+def plans(shape: tuple[int, ...]) -> tuple[Tiling, Tiling]:
     """The tiles of an image `(M, p_1, ..., p_D)`, and those of its residual."""
     first, second = (
         plan_tiles(shape[1:], shape[0], k) for k in (count_levels(shape[1:]), residual.LEVELS)

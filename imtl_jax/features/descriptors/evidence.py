@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.core.layers import Layers, population
 from imtl_jax.features.descriptors.calibration import Calibration, place_descriptors
 from imtl_jax.features.descriptors.describe import Subject, describe_subject, plans

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from imtl_jax.features.descriptors.pooling import FLOOR, pool, step
 from imtl_jax.features.descriptors.summary import TONES, Maps
-from imtl_jax.features.descriptors.tiles import Plan, Tile, by_level, shifted, sweep
+from imtl_jax.features.descriptors.tiles import Tile, Tiling, by_level, shifted, sweep
 
 LEVELS = 2
 # In mean absolute deviations: 3.5 and 5 standard deviations of Gaussian noise. Noise alone passes
@@ -14,7 +14,7 @@ _OUTLIERS = {"specks": 4.4, "rare specks": 6.3}
 
 
 def count_specks(
-    plan: Plan, residual: jax.Array, seen: jax.Array, attention: jax.Array | None
+    plan: Tiling, residual: jax.Array, seen: jax.Array, attention: jax.Array | None
 ) -> tuple[Maps, Maps]:
     """Each modality's means `(L, M)`, and those `(L, 1)` of all together. See `summarise`."""
 

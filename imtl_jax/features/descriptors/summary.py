@@ -9,7 +9,7 @@ import numpy as np
 
 from imtl_jax.core.numerics import einsum
 from imtl_jax.features.descriptors.pooling import FLOOR, per_channel, pool, positive, root, step
-from imtl_jax.features.descriptors.tiles import Plan, Tile, by_level, shifted, sweep
+from imtl_jax.features.descriptors.tiles import Tile, Tiling, by_level, shifted, sweep
 
 TONES = {"bright": 1, "dark": -1}
 _NEIGHBOURS = 5  # Only modalities this near in order are paired, so the count stays linear in M.
@@ -45,7 +45,11 @@ def pairs(modalities: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def summarise(
-    plan: Plan, image: jax.Array, seen: jax.Array, contrasts: jax.Array, attention: jax.Array | None
+    plan: Tiling,
+    image: jax.Array,
+    seen: jax.Array,
+    contrasts: jax.Array,
+    attention: jax.Array | None,
 ) -> Summary:
     """Summarises a standardised image.
 
@@ -95,7 +99,7 @@ def summarise(
 class _Local:
     """A tile's maps `(M, n)`. Only the gradient depends on how the image is turned."""
 
-    def __init__(self, plan: Plan, sharp: jax.Array, smooth: jax.Array) -> None:
+    def __init__(self, plan: Tiling, sharp: jax.Array, smooth: jax.Array) -> None:
         self.level, middle = shifted(plan, smooth), shifted(plan, sharp)
         self.detail = middle - self.level
         self.rises = [middle - shifted(plan, sharp, s * k) for k in plan.strides for s in (1, -1)]

@@ -26,7 +26,7 @@ _TILE_VALUES = 2**14  # In all the channels of a tile; more would leave the cach
 _TILE_COST = 1500  # The fixed cost of a visit, in values.
 
 
-class Plan(NamedTuple):
+class Tiling(NamedTuple):
     """Where each of T tiles lies. A row has n samples; those of the halo have no weight."""
 
     tile: tuple[int, ...]  # (D,) its sides, which are even
@@ -58,7 +58,7 @@ class Tile(NamedTuple):
 
 
 @functools.lru_cache(32)
-def plan_tiles(shape: tuple[int, ...], channels: int, levels: int) -> Plan:
+def plan_tiles(shape: tuple[int, ...], channels: int, levels: int) -> Tiling:
     """The cheapest tiling of `levels` levels of an image `(channels, *shape)`."""
     sizes = -(-np.array(shape) // 2 ** np.arange(levels + 1)[:, None])
 
@@ -76,7 +76,7 @@ def plan_tiles(shape: tuple[int, ...], channels: int, levels: int) -> Plan:
     origins, atlas = _pack(counts * tile + _HALO)
     level = np.repeat(np.arange(levels), counts[:-1].prod(1))
     corner = tile * np.array([index for count in counts[:-1] for index in np.ndindex(*count)])
-    return Plan(
+    return Tiling(
         tuple(tile.tolist()),
         tuple(atlas.tolist()),
         counts[:-1],
@@ -88,7 +88,7 @@ def plan_tiles(shape: tuple[int, ...], channels: int, levels: int) -> Plan:
 
 
 def sweep(
-    plan: Plan, maps: jax.Array, seen: jax.Array, visit: Callable[[Tile, Any], Any], each: Any
+    plan: Tiling, maps: jax.Array, seen: jax.Array, visit: Callable[[Tile, Any], Any], each: Any
 ) -> Any:
     """Stacks the results of `visit(tile, each[t])` for the T tiles; zeros where nothing is seen.
 
@@ -148,13 +148,13 @@ def sweep(
     return jax.lax.scan(advance, atlases, (*corners, starts, steps, each))[1]
 
 
-def shifted(plan: Plan, rows: jax.Array, shift: int = 0) -> jax.Array:  # (M, n)
+def shifted(plan: Tiling, rows: jax.Array, shift: int = 0) -> jax.Array:  # (M, n)
     """One of a tile's maps without its margin, moved by a sum of the plan's strides."""
     reach = sum(plan.strides)
     return jax.lax.slice_in_dim(rows, reach + shift, rows.shape[1] - reach + shift, axis=1)
 
 
-def by_level(plan: Plan, values: jax.Array, largest: bool = False) -> jax.Array:
+def by_level(plan: Tiling, values: jax.Array, largest: bool = False) -> jax.Array:
     """Sums, or maxima, over each level's tiles: `(T, ...)` -> `(L, ...)`."""
     member = plan.level == np.arange(len(plan.counts))[:, None]
     if largest:
@@ -163,7 +163,7 @@ def by_level(plan: Plan, values: jax.Array, largest: bool = False) -> jax.Array:
     return einsum("lt,t...->l...", member.astype(values.dtype), values)
 
 
-def as_tiles(plan: Plan, picture: jax.Array) -> jax.Array:  # (T, 1, n)
+def as_tiles(plan: Tiling, picture: jax.Array) -> jax.Array:  # (T, 1, n)
     """The rows of a picture `(p_1, ..., p_D)`. Unlike `sweep`, it fades towards the borders."""
     tiles, maps, order = [], picture[None], picture.ndim
     for counts in plan.counts:

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imtl_jax.compiler.program import program
+from imtl_jax.compiler.traces import storable
 from imtl_jax.core.api import fit
-from imtl_jax.core.compiling import program
 from imtl_jax.core.layers import Factors, basis_images
 from imtl_jax.core.linear import gram_inverse
 from imtl_jax.core.numerics import einsum, flat, unit
-from imtl_jax.core.traces import storable
 from imtl_jax.features.maps.patterns import KINDS, SCALES, Maps, channels_of, pool, ways
 
 RANK = 4

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from imtl_jax.core.compiling import program
+from imtl_jax.compiler.program import program
 from imtl_jax.features.family import Batch, Family, Layout, Training
 from imtl_jax.features.maps.background import (
     RANK,

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imtl_jax.compiler.traces import storable
 from imtl_jax.core.numerics import einsum
-from imtl_jax.core.traces import storable
 
 SCALES = ("fine", "coarse")  # Each has half the samples of the last along every axis.
 KINDS = ("rising edges", "bright lines", "falling edges", "dark lines")

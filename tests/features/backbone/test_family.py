@@ -9,10 +9,12 @@ import pytest
 import tiny_backbone
 
 import imtl_jax as imtl
-from imtl_jax.features.backbone import family, memo, pictures
-from imtl_jax.features.backbone.family import FAMILY
+from imtl_jax.features.backbone import pictures
 from imtl_jax.features.backbone.pooling import POOLS
 from imtl_jax.features.family import Batch, Layout, Training
+from imtl_jax.images.cache import Cache
+from imtl_jax.pretrained import family, memo
+from imtl_jax.pretrained.family import FAMILY
 
 IMAGES = np.random.default_rng(0).uniform(0, 255, (3, 4, 8, 12)).astype(np.float32)
 
@@ -33,7 +35,7 @@ def runs(monkeypatch):
     seen, tokens = [], family.tokens
     monkeypatch.delenv("IMTL_BACKBONE_CACHE", raising=False)
     monkeypatch.delenv("IMTL_BACKBONE_WEIGHTS", raising=False)
-    monkeypatch.setattr(memo, "_remembered", {})
+    monkeypatch.setattr(memo, "_remembered", Cache())
     monkeypatch.setattr(family, "tokens", lambda *given: seen.append(1) or tokens(*given))
     return seen
 
@@ -130,10 +132,10 @@ def test_a_picture_is_run_once_while_it_is_remembered(folder, runs, tmp_path, mo
     np.testing.assert_array_equal(fitted(folder, IMAGES[::-1])[2], features[::-1])
     assert len(runs) == 6
     tiny_backbone.write(tmp_path / "other", seed=1)
-    monkeypatch.setattr(memo, "_MOST_BYTES", 2 * 4 * len(POOLS) * tiny_backbone.WIDTH)
+    memo.limit(16 * (size := 2 * 4 * len(POOLS) * tiny_backbone.WIDTH))
     monkeypatch.setenv("IMTL_BACKBONE_CACHE", str(tmp_path / "cache"))
     others = fitted(tmp_path / "other", IMAGES)[2]
-    assert (len(runs), len(memo._remembered)) == (12, 2)
+    assert (len(runs), memo._remembered.nbytes) == (12, size)
     next((tmp_path / "cache").iterdir()).write_bytes(b"\x93NUMPY")
     np.testing.assert_array_equal(fitted(tmp_path / "other", IMAGES)[2], others)
     assert len(runs) == 13

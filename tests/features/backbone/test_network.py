@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import tiny_backbone
 
-from imtl_jax.features.backbone import weights
 from imtl_jax.features.backbone.network import tokens
+from imtl_jax.pretrained import weights
 
 
 @pytest.fixture

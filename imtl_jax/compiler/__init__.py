@@ -1,0 +1,1 @@
+"""JAX's compiler behind one decorator, `program`, and the disk cache of what it compiles."""

@@ -1,1 +1,0 @@
-"""Image readers, label tables, tiling and the simulators. No JAX."""

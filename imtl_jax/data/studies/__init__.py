@@ -1,1 +1,0 @@
-"""From tables, class folders and sets to subjects, labels and groups."""

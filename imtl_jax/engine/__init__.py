@@ -1,1 +1,0 @@
-"""Runs pure functions over subjects: inputs, their grid, batches, devices and checkpoints."""
