@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests start many processes, which should compile each module once, and no others.
 export PYTHONDONTWRITEBYTECODE :=
 
-.PHONY: demo test lint pytest released
+.PHONY: demo test lint pytest released reference
 
 demo: $(VENV)/.installed
 	$(BIN)/imtl demo
@@ -26,6 +26,11 @@ pytest: $(VENV)/.installed-test
 released: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet pytest
 	XLA_FLAGS= $(BIN)/pytest -q tests/released
+
+reference: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/python docs/reference.py >$(VENV)/reference.md
+	mv $(VENV)/reference.md docs/reference.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

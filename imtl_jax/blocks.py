@@ -37,6 +37,8 @@ def weights_block(
     """The argmin over the weights: `value` `(N, R)` and `gain` `(N,)`. For each subject,
 
     Σ_q Σ_m <B[m, r], B[m, q]> w[n, q] = Σ_m <X[n, m] - S[n], B[m, r]>
+
+    `layers` are the current ones, and the other arguments are those of `fit`.
     """
     layers, batch = _checked(layers, images, observed, 0, constraint)
     projected = project(batch.images, layers.bases)
@@ -62,7 +64,8 @@ def individual_block(
 
         (M ‖t‖² I + λ Σ o² b bᵀ / ‖B‖²) s = Σ_m (X[n, m] - Σ_r w[n, r] B[m, r]) t
 
-    A layer that is zero stays so. `begin` gives one that can move.
+    A layer that is zero stays so. `begin` gives one that can move. `mode` counts from 0, and the
+    other arguments are as in `weights_block` and `fit`.
     """
     layers, batch = _checked(layers, images, observed, mode, constraint)
     scalar = checks.as_scalar("penalty", penalty, batch.images.dtype)
@@ -89,7 +92,8 @@ def basis_block(
         value = b - ½ ∂L/∂b (G + damping · diag c)⁻¹
 
     At λ = 0 that is the argmin. Otherwise it has the argmin's stationary points, but may overshoot:
-    the gain is then negative, and calls for more `damping`, a number or `(M,)`.
+    the gain is then negative, and calls for more `damping`, a number or `(M,)`. The other
+    arguments are as in `individual_block`.
     """
     layers, batch = _checked(layers, images, observed, mode, constraint)
     dtype, modalities = batch.images.dtype, batch.images.shape[1]

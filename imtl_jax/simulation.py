@@ -56,7 +56,10 @@ def simulate(
 def simulate_hidden_signal(
     seed: int, subjects: int, *, size: int = 64, spot_height: float = 0.5, mean_spots: float = 25.0
 ) -> Simulation:
-    """Like `simulate`, with faint spots under a strong rank-3 background in every modality."""
+    """Like `simulate`, with faint spots under a strong rank-3 background in every modality.
+
+    The arguments are those of `simulate`.
+    """
     rng = np.random.default_rng(seed)
     shape = (subjects, size, size)
     backgrounds = [_low_rank(rng, shape, rank=3, weight_sd=0.5) for _ in range(4)]

@@ -1,4 +1,4 @@
-"""The package as a whole: its names, its one-way imports, and the manual's examples."""
+"""The package as a whole: its names and its one-way imports."""
 
 import ast
 import importlib
@@ -115,13 +115,6 @@ def test_outside_code_uses_only_public_names(folder):
     assert used <= {*imtl.__all__, "blocks", "plots"}
 
 
-def test_every_public_name_exists_and_is_in_the_manual():
-    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for name in imtl.__all__:
-        assert getattr(imtl, name).__doc__
-        assert f"`{name}" in manual
-
-
 def test_importing_starts_no_backend_and_changes_no_setting():
     script = """
 import sys, imtl_jax
@@ -143,33 +136,3 @@ def test_the_example_of_ones_own_feature(tmp_path, monkeypatch):
     found = runpy.run_path(str(path))
     assert found["accuracy"] > 0.8 and "bright_specks" in found["model"].feature_groups_
     assert (tmp_path / "evidence.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/scaling.md", "docs/bags.md", "docs/evaluation.md"]
-)
-def test_the_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
-    assert blocks
-    exec(compile("\n".join(blocks), page, "exec"), {})
-
-
-def test_the_manuals_experiments_take_their_flags():
-    """The full runs take hours. `tests/experiments` runs each binary at a tiny size."""
-    manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    commands = re.findall(
-        r"^python -m (experiments\.\w+)([^#\n]*)", manual.replace("\\\n", ""), re.M
-    )
-    parsed = 0
-    for name, words in commands:
-        if experiment := getattr(importlib.import_module(name), "EXPERIMENT", None):
-            experiment.parse(*words.split())
-            parsed += 1
-    assert parsed > 10
-
-
-def test_links_in_the_manual_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("third_party/*.md")]:
-        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"

@@ -52,12 +52,12 @@ class BlendClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Probabilities `(N, K)`, in the order of `classes_`."""
+        """Probabilities `(N, K)` for the features `X`, in the order of `classes_`."""
         check_is_fitted(self)
         return predictions(self._head.outputs(validate_data(self, X, dtype=float, reset=False)))
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likeliest class `(N,)`."""
+        """The likeliest class `(N,)` for the features `X`."""
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 

@@ -179,7 +179,8 @@ class _PixelSummaryModel(BaseEstimator):
 class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
     """Logistic regression on each modality's mean, log standard deviation and seven quantiles.
 
-    Classes count equally, and the L2 penalty minimises the held-out log loss.
+    Classes count equally, and the L2 penalty minimises the held-out log loss. The methods'
+    arguments are those of `fit`.
     """
 
     score = _PixelSummaryModel.score
@@ -200,7 +201,10 @@ class PixelSummaryClassifier(ClassifierMixin, _PixelSummaryModel):
 
 
 class PixelSummaryRegressor(RegressorMixin, _PixelSummaryModel):
-    """Ridge regression on the same summary, tuned for held-out squared error."""
+    """Ridge regression on the same summary, tuned for held-out squared error.
+
+    The methods' arguments are those of `fit`.
+    """
 
     score = _PixelSummaryModel.score
 

@@ -19,7 +19,8 @@ class IMTLTransformer(LayerEstimator):
     """Fits the layers, without labels, and turns each subject's images into features.
 
     `X` is a study from `read_study`, or `(N, M, p_1, ..., p_D)`: an array, a masked array, a memory
-    map, an HDF5 or Zarr array, or a list of arrays or image files of any sizes.
+    map, an HDF5 or Zarr array, or a list of arrays or image files of any sizes. The methods'
+    other arguments are those of `IMTLClassifier.fit`.
 
     Args:
         rank: The number of shared layers.

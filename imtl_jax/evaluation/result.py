@@ -36,6 +36,10 @@ class Evaluation:
         subjects: The rows that the scores count: all, or the first of each bag.
         models: The fitted estimator of each fold.
         summary_scores: The pixel summary's on the same folds; None if it was not scored.
+        task: The `classes` and the `positive` one.
+        name: The estimator's.
+        method: How images were held out.
+        unit: What the scores count.
         prevalence: Each class's share, if the estimator was given them.
         chance: The permutation test, if there was one.
         covariates: Their scores `alone`, those of the `images_alone`, and the images' `gain`.

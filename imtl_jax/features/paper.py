@@ -11,7 +11,7 @@ from imtl_jax.features.family import Advice, Family, Layout
 
 @program
 def paper_features(layers: Layers) -> jax.Array:
-    """`(w, μ, s¹, ..., s^D)` for each subject: `(N, R + 1 + p_1 + ... + p_D)`.
+    """`(w, μ, s¹, ..., s^D)` for each subject of `layers`: `(N, R + 1 + p_1 + ... + p_D)`.
 
     The paper lists each weight once a modality. Those copies are proportional, so one is kept.
     """

@@ -28,7 +28,7 @@ class Image(NamedTuple):
 def read_image(
     path: File, *, axes: str | None = None, variable: str | None = None, series: int | None = None
 ) -> np.ndarray:
-    """Reads an image of any format in docs/files.md, at its full bit depth.
+    """Reads an image of any format in docs/data.md, at its full bit depth.
 
     Args:
         path: The file, or the folder of a DICOM series or an OME-Zarr image. It may hold up to

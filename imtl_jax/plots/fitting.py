@@ -52,7 +52,7 @@ def telling(model: LayerPredictor, positive: object) -> tuple[np.ndarray, np.nda
 
 
 def convergence(model: LayerEstimator) -> Figure:
-    """The decomposition's objective by iteration, as a share of its first value."""
+    """A fitted `model`'s objective by iteration, as a share of its first value."""
     history = np.asarray(model.history_, float)
     figure, axes = chart(xlabel="iteration", ylabel="objective, relative to the start")
     axes.plot(history / (history[0] or 1), color=BLUE, marker="." if len(history) < 60 else None)
@@ -62,7 +62,7 @@ def convergence(model: LayerEstimator) -> Figure:
 
 
 def tuning(model: LayerPredictor) -> Figure:
-    """The score of each candidate in `tuning_`: curves over the head's strength, or else a list."""
+    """The scores in a `model`'s `tuning_`: curves over the head's strength, or else a list."""
     figure, axes = chart()
     measure = "balanced accuracy" if hasattr(model, "classes_") else "R²"
     if all(row.get("C") is not None for row in model.tuning_):

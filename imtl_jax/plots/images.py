@@ -24,7 +24,7 @@ _PANEL_PIXELS = 200
 
 
 def population_layers(model: LayerEstimator) -> Figure:
-    """The patterns that all subjects share: a row a modality, and a column a layer.
+    """The patterns that a `model`'s subjects share: a row a modality, and a column a layer.
 
     Up to 6 modalities and 12 layers are drawn, each layer on one scale across its modalities.
     """

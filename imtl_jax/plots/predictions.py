@@ -81,7 +81,7 @@ def calibration(
 
 
 def confusion(labels: ArrayLike, predictions: ArrayLike) -> Figure:
-    """Counts by true and predicted class, shaded by their share of the true class."""
+    """Counts of true `labels` against `predictions`, shaded by their share of the true class."""
     classes = np.union1d(labels, predictions)
     counts = metrics.confusion_matrix(labels, predictions, labels=classes)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
@@ -100,7 +100,7 @@ def confusion(labels: ArrayLike, predictions: ArrayLike) -> Figure:
 
 
 def predicted(responses: ArrayLike, predictions: ArrayLike) -> Figure:
-    """A regression's predictions against the true responses."""
+    """A regression's `predictions` against the true `responses`."""
     figure, axes = chart(xlabel="true", ylabel="predicted")
     axes.scatter(responses, predictions, s=18, color=BLUE, alpha=0.65, linewidths=0)
     middle = float(np.mean(np.asarray(responses)))

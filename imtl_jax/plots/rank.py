@@ -10,7 +10,7 @@ from imtl_jax.plots.style import BLUE, RED, chart
 
 
 def rank(choice: Any) -> Figure:
-    """The held-out error at each rank that `choose_rank` tried, with two standard errors."""
+    """The held-out error at each rank of a `choice` by `choose_rank`, with two standard errors."""
     ranks, errors = np.asarray(choice.ranks), np.asarray(choice.errors)
     figure, axes = chart(xlabel="rank", ylabel="mean squared error of a held-out pixel")
     axes.errorbar(ranks, errors, 2 * np.asarray(choice.standard_errors), color=BLUE, marker=".")

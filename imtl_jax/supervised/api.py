@@ -109,7 +109,10 @@ def fit_supervised(
 def predict_supervised(
     model: SupervisedModel, images: ArrayLike, *, observed: ArrayLike | None = None
 ) -> jax.Array:
-    """A variant's logits `(N, classes)`, or its responses `(N, 1)`. Pure and differentiable."""
+    """A variant's logits `(N, classes)`, or its responses `(N, 1)`. Pure and differentiable.
+
+    `model` is that of a result of `fit_supervised`, whose arguments the others are.
+    """
     x, mask = checks.as_images(images, observed)
     checks.as_bases(model.bases, x)
     result = following(x, outputs, model, x.astype(model.coef.dtype), mask)

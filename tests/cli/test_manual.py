@@ -116,7 +116,7 @@ def test_the_page_of_commands(tutorial, monkeypatch):
 
 def test_the_page_of_files(tutorial):
     names = dict(tutorial[0])
-    follow("files.md", names)
+    follow("data.md", names)
     assert names.keys() > tutorial[0].keys()
 
 
