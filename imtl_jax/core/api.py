@@ -1,8 +1,8 @@
-"""`fit`, `encode` and `objective`: their arguments, defaults and checks."""
+"""`fit`, `encode`, `decompose` and `objective`: their arguments, defaults and checks."""
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from imtl_jax.compiler.program import program
-from imtl_jax.core import checks, paper_schedule, solver, stopping
+from imtl_jax.core import checks, paper_schedule, solver, span, stopping
 from imtl_jax.core.cohort import Resident
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.encoding import ENCODING_STEPS, Encoding, encoding_tol, solve_subjects
-from imtl_jax.core.layers import Layers
+from imtl_jax.core.individual import Individual, IndividualLayers
+from imtl_jax.core.layers import Layers, individual_images, layer_products, population
+from imtl_jax.core.numerics import where
 from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.sharding import following
 from imtl_jax.core.state import FitResult, Status, Structure
@@ -23,6 +25,12 @@ from imtl_jax.core.subjects import prepare
 RANK = 12
 MAX_ITER = 1000
 TOL = 1e-4
+CANCELLING = (
+    "the shared layers mostly cancel each other: apart they have {ratio:,.0f} times the energy of "
+    "their sum, so one alone means little. Try a lower rank, or Sparse() or LowRank(k), whose ridge "
+    "holds them back; `stability` says which layers replicate."
+)
+_MOST_CANCELLATION = 10
 
 
 def fit(
@@ -31,7 +39,7 @@ def fit(
     *,
     rank: int | None = None,
     penalty: ArrayLike = 1.0,
-    individual: bool = True,
+    individual: bool | Individual = True,
     constraint: Constraint = None,
     observed: ArrayLike | None = None,
     starts: int = 1,
@@ -40,9 +48,11 @@ def fit(
     max_iter: int = MAX_ITER,
     schedule: Literal["fast", "paper"] = "fast",
 ) -> FitResult:
-    """Splits images into layers that the subjects share and a rank-1 layer of each one's own.
+    """Splits images into layers that the subjects share and a layer of each one's own.
 
-    Minimises `Σ ‖X[n, m] - Σ_r w[n, r] B[m, r] - S[n]‖² + penalty Σ <B[m, r]/‖B[m, r]‖, S[n]>²`.
+    The paper's model minimises
+    `Σ ‖X[n, m] - Σ_r w[n, r] B[m, r] - S[n]‖² + penalty Σ <B[m, r]/‖B[m, r]‖, S[n]>²`.
+    Other kinds of individual layer are held apart from the whole span of the shared ones.
     Pure: it works under `jit` and `vmap`, and keeps images that are sharded over subjects so.
 
     Args:
@@ -50,10 +60,11 @@ def fit(
         images: `(N, M, p_1, ..., p_D)`.
         rank: The number R of shared layers: by default that of `init`, else 12.
         penalty: λ, which has no unit. It holds the two kinds of layer apart.
-        individual: False leaves out the individual layers.
+        individual: The kind of individual layer: `Sparse()`, `LowRank(k)` or an `Individual` of
+            your own. True is the paper's, one outer product for all modalities. False is none.
         constraint: "nonnegative" keeps the weights and every factor at 0 or above. Or a pure
             function that takes one factor `(p_d,)`, of a basis or an individual layer, to the
-            nearest that is allowed; the weights are then free.
+            nearest that is allowed; the weights are then free. Only for `individual` True or False.
         observed: `(N, M)` or the images' shape, false where data are missing.
         starts: How many starts to run, keeping the lowest objective.
         init: Layers of these subjects to start from instead.
@@ -67,7 +78,7 @@ def fit(
             finite. Under `jit` those give the status `NOT_FINITE`.
 
     Warns:
-        RuntimeWarning: Outside `jit`, with the status `STEP_FAILED`.
+        RuntimeWarning: Outside `jit`, with the status `STEP_FAILED`, or if the layers mostly cancel.
     """
     x, mask = checks.as_images(images, observed)
     if schedule not in ("fast", "paper"):
@@ -85,7 +96,7 @@ def fit(
         checks.as_scalar("penalty", penalty, x.dtype),
         checks.as_scalar("tol", tol, x.dtype),
         rank=rank,
-        individual=bool(individual),
+        individual=checks.as_individual(individual, constraint, schedule),
         starts=checks.check_count("starts", starts),
         max_iter=checks.check_count("max_iter", max_iter),
         as_printed=schedule == "paper",
@@ -99,7 +110,7 @@ def encode(
     images: ArrayLike,
     *,
     penalty: ArrayLike = 1.0,
-    individual: bool = True,
+    individual: bool | Individual = True,
     constraint: Constraint = None,
     observed: ArrayLike | None = None,
     tol: ArrayLike | None = None,
@@ -149,7 +160,7 @@ def encode_with_status(
     images: ArrayLike,
     *,
     penalty: ArrayLike = 1.0,
-    individual: bool = True,
+    individual: bool | Individual = True,
     constraint: Constraint = None,
     observed: ArrayLike | None = None,
     tol: ArrayLike | None = None,
@@ -166,11 +177,31 @@ def encode_with_status(
         checks.as_scalar("penalty", penalty, x.dtype),
         checks.as_scalar("tol", encoding_tol(x.dtype) if tol is None else tol, x.dtype),
         np.int32(checks.check_count("max_iter", max_iter)),
-        individual=bool(individual),
+        individual=checks.as_individual(individual, constraint),
         constraint=checks.as_constraint(constraint, x.shape[2:]),
     )
     checks.explain_failure(_all_finite(found.layers), x, mask)
     return found
+
+
+class Parts(NamedTuple):
+    """What `decompose` gives. They add up to the images, where those are observed."""
+
+    shared: jax.Array
+    own: jax.Array
+    rest: jax.Array
+
+
+def decompose(layers: Layers, images: ArrayLike, *, observed: ArrayLike | None = None) -> Parts:
+    """The `shared` part of `images`, each subject's `own` part, and the `rest`, each in their shape.
+
+    Args:
+        layers: Of these subjects, from `fit` or `encode`, with any kind of individual layer.
+        images: `(N, M, p_1, ..., p_D)`.
+        observed: As in `fit`. The rest is zero where data are missing.
+    """
+    x, mask = checks.as_images(images, observed)
+    return following(x, _decompose, checks.as_layers(layers, x), x, mask)
 
 
 def objective(
@@ -207,7 +238,18 @@ def reported(result: FitResult, images: jax.Array, observed: jax.Array | None) -
         checks.explain_failure(int(result.status) != Status.NOT_FINITE, images, observed)
         if int(result.status) == Status.STEP_FAILED:
             warnings.warn(stopping.STEP_FAILED, RuntimeWarning, stacklevel=3)
+        elif (ratio := _cancellation(result.layers)) > _MOST_CANCELLATION:
+            warnings.warn(CANCELLING.format(ratio=ratio), RuntimeWarning, stacklevel=3)
     return result
+
+
+def _cancellation(layers: Layers) -> float:
+    """The shared layers' summed energy over that of their sum. It is 1 if they are orthogonal."""
+    if not layers.weights.is_fully_addressable:
+        return 1.0
+    weights = np.asarray(layers.weights, float)
+    terms = weights.T @ weights * layer_products(layers.bases, layers.bases)
+    return float(terms.trace() / terms.sum()) if terms.sum() > 0 else 1.0
 
 
 @program(
@@ -223,7 +265,7 @@ def fit_resident(
     tol: jax.Array,
     *,
     rank: int,
-    individual: bool,
+    individual: bool | Individual,
     starts: int,
     max_iter: int,
     as_printed: bool,
@@ -255,7 +297,19 @@ def start_keys(key: jax.Array, starts: int) -> jax.Array:
 def _objective(
     layers: Layers, images: jax.Array, observed: jax.Array | None, penalty: jax.Array
 ) -> jax.Array:
+    if isinstance(layers.individual, IndividualLayers):
+        return span.loss(layers, images, observed, penalty)
     return penalised_loss(layers, prepare(images, observed), penalty)
+
+
+@program
+def _decompose(layers: Layers, images: jax.Array, observed: jax.Array | None) -> Parts:
+    shared, own = (
+        population(layers),
+        jnp.broadcast_to(individual_images(layers.individual), images.shape),
+    )
+    rest = images - shared - own
+    return Parts(shared, own, rest if observed is None else where(observed, rest, 0))
 
 
 @program

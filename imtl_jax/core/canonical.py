@@ -20,6 +20,13 @@ def canonical(layers: Layers, constraint: Constraint = None) -> Layers:
     fall in size. Non-negative layers stay so. Where a user's constraint forbids that form, a layer
     keeps its signs, and if need be its scale.
     """
+    return Layers(
+        *canonical_bases(layers, constraint), canonical_individual(layers.individual, constraint)
+    )
+
+
+def canonical_bases(layers: Layers, constraint: Constraint = None) -> tuple[jax.Array, Factors]:
+    """The weights and the bases of `canonical`."""
     weights, bases = _upright(layers, _peak_sign)
     sizes = jnp.sum(weights * weights, axis=0)
     if callable(constraint):
@@ -30,7 +37,7 @@ def canonical(layers: Layers, constraint: Constraint = None) -> Layers:
             bases = tuple(jnp.where(kept[None, None], a, b) for a, b in pairs)
     order = jnp.argsort(-sizes)
     weights, *ordered = (jnp.take(x, order, axis=-1, mode="clip") for x in (weights, *bases))
-    return Layers(weights, tuple(ordered), canonical_individual(layers.individual, constraint))
+    return weights, tuple(ordered)
 
 
 def canonical_individual(individual: Factors, constraint: Constraint = None) -> Factors:

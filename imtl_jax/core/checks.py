@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import Individual, IndividualLayers
 from imtl_jax.core.layers import Factors, Layers
 from imtl_jax.core.numerics import flat
 from imtl_jax.core.subjects import spread
@@ -59,6 +60,27 @@ def as_constraint(constraint: Any, sizes: Sequence[int] = ()) -> Constraint:
         if getattr(found, "shape", None) != (size,):
             raise ValueError(f"constraint must keep a factor's shape ({size},), but gave {found}")
     return constraint
+
+
+def as_individual(
+    individual: Any, constraint: Any = None, schedule: str = "fast"
+) -> bool | Individual:
+    """True, False or a kind. A kind's weights are in closed form, which no constraint allows."""
+    if isinstance(individual, Individual):
+        if constraint is not None or schedule != "fast":
+            what = "constraint" if constraint is not None else f"schedule={schedule!r}"
+            raise ValueError(f"{what} goes only with individual=True or False")
+        return individual
+    if not isinstance(individual, bool | np.bool_ | None):
+        hint = (
+            f"; for that rank, give LowRank({individual})"
+            if isinstance(individual, numbers.Integral) and int(individual) > 0
+            else ""
+        )
+        raise ValueError(
+            f"individual must be True, False, Sparse(), LowRank(k) or an Individual, not {individual!r}{hint}"
+        )
+    return bool(individual)
 
 
 def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
@@ -129,6 +151,14 @@ def as_bases(bases: Sequence[Any], images: jax.Array) -> Factors:
 def as_layers(layers: Layers, images: jax.Array) -> Layers:
     """Layers that suit the images, in their type."""
     bases = as_bases(layers.bases, images)
+    if isinstance(layers.individual, IndividualLayers):
+        counts = {len(x) for x in jax.tree.leaves((layers.weights, layers.individual))}
+        if counts != {len(images)}:
+            raise ValueError(
+                f"the layers are of {min(counts)} subjects, but there are {len(images)} images. For "
+                "other subjects' layers, use encode."
+            )
+        return Layers(jnp.asarray(layers.weights, images.dtype), bases, layers.individual)
     rows = [jnp.asarray(x, images.dtype) for x in (layers.weights, *layers.individual)]
     expected = [(len(images), size) for size in (bases[0].shape[-1], *images.shape[2:])]
     if [x.shape for x in rows] != expected:

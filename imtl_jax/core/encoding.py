@@ -8,9 +8,11 @@ import numpy as np
 
 from imtl_jax.compiler.program import program
 from imtl_jax.compiler.traces import storable
+from imtl_jax.core import span
 from imtl_jax.core.canonical import canonical_individual
 from imtl_jax.core.constraints import Constraint
 from imtl_jax.core.implicit import with_implicit_gradient
+from imtl_jax.core.individual import Individual
 from imtl_jax.core.layers import (
     Factors,
     Layers,
@@ -58,10 +60,13 @@ def solve_subjects(
     penalty: jax.Array,
     tol: jax.Array,
     max_iter: jax.Array,
-    individual: bool,
+    individual: bool | Individual,
     constraint: Constraint = None,
 ) -> Encoding:
     """`encode_with_status` without its checks."""
+    if isinstance(individual, Individual):
+        problem = span.Problem.of(bases, images, observed, penalty)
+        return Encoding(*span.encoded(individual, problem, tol, max_iter))
     batch = suited(prepare(images, observed), constraint)
     return _encode(bases, batch, penalty, tol, max_iter, Structure(individual, constraint), False)
 

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imtl_jax.core.layers import Layers
+from imtl_jax.core.individual import IndividualLayers
+from imtl_jax.core.layers import Layers, layer_products
 
 _MAX_SUBSETS = 5000
+_LEAST_APART = 0.1
 
 
 class Identifiability(NamedTuple):
@@ -30,6 +32,9 @@ def identifiability(
     `[weights | identity]` to have k-rank n. Here that is checked too, for with two proportional
     columns of weights, matrices have other decompositions.
 
+    Whatever the k-ranks, it does not hold if the shared layers are nearly collinear, for then the
+    least noise turns them into others. For an `Individual` kind only the shared layers are checked.
+
     A k-rank is the largest k for which every k columns are independent. Finding it is NP-hard, so
     the cost is bounded: one SVD of a `(p_d, R + n)` matrix where all columns are independent, as is
     usual, and never more than 5,000 a matrix. It runs on the host, not under `jit`.
@@ -46,20 +51,34 @@ def identifiability(
     if len(set(chosen)) < max(len(chosen), 2) or not all(0 <= n < count for n in chosen):
         raise ValueError(f"subjects must be two or more different indices below {count}: {chosen}")
     modalities, _, rank = layers.bases[0].shape
+    weights, individual = np.asarray(layers.weights), layers.individual
+    subject_mode = np.hstack([weights[chosen], np.eye(len(chosen))])
+    if isinstance(individual, IndividualLayers):
+        chosen, subject_mode, individual = (
+            [],
+            weights,
+            [np.zeros((0, b.shape[1])) for b in layers.bases],
+        )
     found = [
         [
             _k_rank(np.hstack([np.asarray(basis)[m], np.asarray(own)[chosen].T]), tol)
-            for basis, own in zip(layers.bases, layers.individual, strict=True)
+            for basis, own in zip(layers.bases, individual, strict=True)
         ]
         for m in range(modalities)
     ]
     k_ranks, exact = np.moveaxis(np.array(found, int), -1, 0)
-    subject_mode = np.hstack([np.asarray(layers.weights)[chosen], np.eye(len(chosen))])
     subject_rank, subject_exact = _k_rank(subject_mode, tol)
     needed = 2 * (rank + len(chosen)) + len(layers.bases) - subject_rank
     present = (k_ranks.min(axis=1) > 0) & (subject_rank > 0)  # A zero layer could be anything.
-    holds = present & (k_ranks.sum(axis=1) >= needed)
+    holds = present & (k_ranks.sum(axis=1) >= needed) & _well_apart(layers)
     return Identifiability(holds, k_ranks, needed, bool(exact.all()) and subject_exact)
+
+
+def _well_apart(layers: Layers) -> bool:
+    """Whether no unit combination of the unit layers is shorter than `_LEAST_APART`."""
+    gram = layer_products(layers.bases, layers.bases)
+    lengths = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    return bool(lengths.all() and np.linalg.eigvalsh(gram / lengths)[0] > _LEAST_APART**2)
 
 
 def _k_rank(matrix: np.ndarray, tol: float) -> tuple[int, bool]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from imtl_jax.core.constraints import Constraint
@@ -108,18 +109,16 @@ def _subject_loss(
 
 def _solve_hessian(hessian: Callable[[Any], Any], rhs: Point) -> Point:
     """Conjugate gradients. A slight ridge keeps blank subjects and tied layers finite."""
-    eps = epsilon(rhs[0])
+    # As one vector: `custom_linear_solve` cannot transpose a pytree of which only a part varies.
+    flat_rhs, unravel = ravel_pytree(rhs)
+    eps = epsilon(flat_rhs)
 
-    def ridged(x: Point) -> Point:
-        return jax.tree.map(lambda hx, x: hx + eps ** (2 / 3) * x, hessian(x), x)
+    def ridged(x: jax.Array) -> jax.Array:
+        return ravel_pytree(hessian(unravel(x)))[0] + eps ** (2 / 3) * x
 
-    unknowns = sum(x.size for x in jax.tree.leaves(rhs))
-
-    def solve(matrix: Callable[[Point], Point], b: Point) -> Point:
+    def solve(matrix: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
         # `cg` squares `b` as it is, and silently gives zero if that underflows or overflows.
-        peak = jnp.stack([jnp.abs(x).max() for x in jax.tree.leaves(b)]).max()
-        scaled = jax.tree.map(lambda x: x * power(peak, -1), b)
-        found, _ = cg(matrix, scaled, tol=eps**0.6, maxiter=3 * unknowns)
-        return jax.tree.map(lambda x: x * peak, found)
+        peak = jnp.abs(b).max()
+        return cg(matrix, b * power(peak, -1), tol=eps**0.6, maxiter=3 * b.size)[0] * peak
 
-    return jax.lax.custom_linear_solve(ridged, rhs, solve, symmetric=True)
+    return unravel(jax.lax.custom_linear_solve(ridged, flat_rhs, solve, symmetric=True))

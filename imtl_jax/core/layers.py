@@ -1,12 +1,14 @@
 """The model's parameters, and the images that they stand for."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from imtl_jax.compiler.traces import on_one_device, storable
+from imtl_jax.core.individual import IndividualLayers
 from imtl_jax.core.numerics import einsum, flat, outer, product
 
 Factors = tuple[jax.Array, ...]  # one array a spatial mode
@@ -18,13 +20,14 @@ FEW = 8  # For so few subjects, making the layers' images would cost more than a
 class Layers(NamedTuple):
     """Subject n's image in modality m is `Σ_r weights[n, r] B[m, r] + S[n]`.
 
-    `B[m, r]` is the outer product of `bases[d][m, :, r]` over the modes d, and `S[n]` that of
-    `individual[d][n]`.
+    `B[m, r]` is the outer product of `bases[d][m, :, r]` over the modes d. In the paper's model
+    `S[n]` is that of `individual[d][n]`. For an `Individual` kind it differs between modalities,
+    and `individual` holds the `kind` and its `parameters`. `decompose` gives it as an image.
     """
 
     weights: jax.Array  # (N, R)
     bases: Factors  # D arrays (M, p_d, R)
-    individual: Factors  # D arrays (N, p_d); zero in a model without individual layers
+    individual: Any  # `IndividualLayers`, or D arrays (N, p_d) that are zero if there are none
 
 
 def blank_layers(bases: Factors, subjects: int) -> Layers:
@@ -53,7 +56,21 @@ def population(layers: Layers) -> jax.Array:  # (N, M, p_1, ..., p_D)
 @jax.jit
 def reconstruct(layers: Layers) -> jax.Array:
     """The images `(N, M, p_1, ..., p_D)` that the layers stand for, missing parts included."""
-    return population(layers) + outer(layers.individual)[:, None]
+    return population(layers) + individual_images(layers.individual)
+
+
+def individual_images(individual: Factors | IndividualLayers) -> jax.Array:
+    """Each `S[n]`: `(N, M, p_1, ..., p_D)`, or with 1 for M in the paper's model."""
+    if isinstance(individual, IndividualLayers):
+        return individual.images()
+    return outer(individual)[:, None]
+
+
+def layer_products(first: Factors, second: Factors) -> np.ndarray:  # (R, R')
+    """The inner products of two sets of layers over all modalities, in float64 on the host."""
+    pairs = zip(first, second, strict=True)
+    grams = [np.asarray(a, float).swapaxes(1, 2) @ np.asarray(b, float) for a, b in pairs]
+    return np.prod(grams, axis=0).sum(axis=0)
 
 
 def basis_grams(bases: Factors) -> jax.Array:  # (M, R, R)
@@ -71,8 +88,10 @@ def population_energy(layers: Layers) -> jax.Array:  # (N, M)
     return einsum("nr,mr->nm", layers.weights**2, basis_energy(layers.bases))
 
 
-def individual_energy(individual: Factors) -> jax.Array:  # (...)
-    """`‖S‖²`, the paper's μ², from D arrays `(..., p_d)`."""
+def individual_energy(individual: Factors | IndividualLayers) -> jax.Array:  # (...)
+    """`‖S‖²`, the paper's μ², from D arrays `(..., p_d)`; of a kind, its mean over modalities."""
+    if isinstance(individual, IndividualLayers):
+        return jnp.sum(flat(images := individual.images()) ** 2, axis=1) / images.shape[1]
     return product([jnp.sum(factor * factor, axis=-1) for factor in individual])
 
 

@@ -8,6 +8,7 @@ from imtl_jax.core import checks, solver
 from imtl_jax.core.api import MAX_ITER, TOL, check_start, reported
 from imtl_jax.core.cohort import Resident
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import Individual
 from imtl_jax.core.layers import Layers
 from imtl_jax.core.sharding import following
 from imtl_jax.core.state import FitResult, State, Structure
@@ -19,7 +20,7 @@ def begin(
     images: ArrayLike,
     *,
     rank: int | None = None,
-    individual: bool = True,
+    individual: bool | Individual = True,
     constraint: Constraint = None,
     observed: ArrayLike | None = None,
     init: Layers | None = None,
@@ -37,7 +38,7 @@ def begin(
     x, mask = checks.as_images(images, observed)
     init, rank = check_start(init, rank, 1, x)
     constraint = checks.as_constraint(constraint, x.shape[2:])
-    model = Structure(bool(individual), constraint, mask is not None)
+    model = Structure(checks.as_individual(individual, constraint), constraint, mask is not None)
     max_iter = checks.check_count("max_iter", max_iter)
     return following(x, _begin, key, x, mask, init, rank=rank, model=model, max_iter=max_iter)
 

@@ -14,7 +14,7 @@ from imtl_jax.core.layers import Layers, reconstruct
 from imtl_jax.core.objective import penalised_loss
 from imtl_jax.core.passes import complete
 from imtl_jax.core.starts import allowed, start_individual
-from imtl_jax.core.state import FitResult, State, Structure
+from imtl_jax.core.state import FitResult, State, Structure, first_state
 from imtl_jax.core.subjects import Observations, pool, project
 from imtl_jax.core.updates import (
     keep_where,
@@ -46,7 +46,7 @@ def solve(
         shared_only = dataclasses.replace(model, individual=False)
         state = solver.begin(key, cohort, None, rank, shared_only, max_iter)._replace(model=model)
     else:
-        state = solver.first_state(allowed(init, model), model, max_iter)
+        state = first_state(allowed(init, model), model, max_iter)
     iterate = functools.partial(iterate_as_printed, cohort.batch, penalty=penalty, tol=tol)
     return solver.finish(cohort, jax.lax.while_loop(solver.running, iterate, state), penalty)
 

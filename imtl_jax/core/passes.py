@@ -1,5 +1,6 @@
 """Passes over the images that work a piece at a time, and so make no copy of them.
 
+Pieces suit a CPU's cache. An accelerator would only wait on the loop, so it takes the batch whole.
 A strip is some rows of every image. Rows are never the sharded axis.
 """
 
@@ -27,8 +28,11 @@ from imtl_jax.core.subjects import (
 
 _STRIP_ENTRIES = 2**19
 _BLOCK_ENTRIES = 2**21  # of the modalities' sum, in one block of subjects
+_MOST_BLOCKS = (
+    16  # Of a kind's subjects. Each block reads the layers' images and adds to their slope.
+)
 
-Cut = Callable[[jax.Array, int], jax.Array]  # (an array, its axis of rows) -> the strip's rows
+Strip = Callable[[jax.Array, int], jax.Array]  # (an array, its axis of rows) -> the strip's rows
 Fill = Layers | jax.Array  # What stands in for unobserved pixels: layers, or a level `(N, M)`.
 
 
@@ -43,7 +47,7 @@ class Projected(NamedTuple):
 def squared_errors(layers: Layers, images: jax.Array, mask: jax.Array | None) -> jax.Array:  # (N,)
     """`‖X - Θ‖²`, from the residual itself: its expansion cancels when pixels have an offset."""
 
-    def add(errors: jax.Array, cut: Cut, _: Any) -> jax.Array:
+    def add(errors: jax.Array, cut: Strip, _: Any) -> jax.Array:
         residual = cut(images, 2) - _guess(layers, cut)
         residual = residual if mask is None else where(cut(mask, 2), residual, 0)
         return errors + jnp.sum(flat(residual) ** 2, axis=1)
@@ -55,7 +59,7 @@ def observed_sums(batch: Observations) -> tuple[jax.Array, jax.Array]:
     """The sum and the number `(N, M)` of each masked image's observed pixels."""
     space, zero = range(2, batch.given.ndim), jnp.zeros(batch.given.shape[:2], batch.given.dtype)
 
-    def add(sums: tuple, cut: Cut, _: Any) -> tuple:
+    def add(sums: tuple, cut: Strip, _: Any) -> tuple:
         images, mask = _strip(batch, cut)
         parts = where(mask, images, 0), where(mask, jnp.ones_like(images), 0)
         return tuple(old + part.sum(space) for old, part in zip(sums, parts, strict=True))
@@ -70,7 +74,7 @@ def read_filled(batch: Observations, fill: Fill, patterns: Patterns) -> Projecte
     above it elsewhere, so any step that lowers the first lowers the second.
     """
 
-    def add(old: Projected, cut: Cut, top: Any) -> Projected:
+    def add(old: Projected, cut: Strip, top: Any) -> Projected:
         (images, mask), guess = _strip(batch, cut), _stand_in(batch, fill, cut)
         if batch.window is not None:
             guess *= outer((cut(batch.window[0], 1), *batch.window[1:]))[:, None]
@@ -89,7 +93,7 @@ def read_filled(batch: Observations, fill: Fill, patterns: Patterns) -> Projecte
 def pool_filled(batch: Observations, fill: Fill, weights: jax.Array) -> jax.Array:
     """`pool`, with every gap filled."""
 
-    def add(pooled: jax.Array, cut: Cut, top: Any) -> jax.Array:
+    def add(pooled: jax.Array, cut: Strip, top: Any) -> jax.Array:
         images, mask = _strip(batch, cut)
         part = pool(where(mask, images, _stand_in(batch, fill, cut)), weights)
         return lax.dynamic_update_slice_in_dim(pooled, part, top, 2)
@@ -117,9 +121,7 @@ def over_totals(function: Callable[[jax.Array, Any], Any], batch: Observations, 
     if blocks <= 2 or not on_one_device(images):
         return function(batch.total, rows)
     size = math.ceil(count / blocks)
-    firsts = np.minimum(
-        np.arange(0, count, size, dtype=np.int32), count - size
-    )  # The last overlaps.
+    firsts = _firsts(count, size)
 
     def block(first: jax.Array) -> Any:
         def cut(x: jax.Array) -> jax.Array:
@@ -131,10 +133,59 @@ def over_totals(function: Callable[[jax.Array, Any], Any], batch: Observations, 
     def join(parts: jax.Array) -> jax.Array:
         return jnp.concatenate([parts[:-1].reshape(-1, *parts.shape[2:])[: firsts[-1]], parts[-1]])
 
-    return jax.tree.map(join, lax.map(block, firsts))
+    return lax.platform_dependent(
+        cpu=lambda: jax.tree.map(join, lax.map(block, firsts)),
+        default=lambda: function(batch.total, rows),
+    )
 
 
-def _over_strips(add: Callable[[Any, Cut, Any], Any], images: jax.Array, start: Any) -> Any:
+def over_subjects(
+    function: Callable[..., tuple[Any, Any]],
+    images: jax.Array,
+    observed: jax.Array | None,
+    rows: Any,
+) -> tuple[Any, Any]:
+    """`function(images, observed, rows, counts)`, which gives new rows and sums over subjects.
+
+    `counts` `(n,)` is 1 for a subject that is to be in the sums, and 0 for one that already is.
+    """
+    count, given = len(images), (images, observed, rows)
+    size = math.ceil(count / min(math.ceil(images.size / _BLOCK_ENTRIES), _MOST_BLOCKS))
+
+    def whole() -> tuple[Any, Any]:
+        return function(*given, jnp.ones(count, images.dtype))
+
+    def block(first: jax.Array, done: jax.Array) -> tuple[Any, Any]:
+        cut = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False), given
+        )
+        return function(
+            *cut, (first + jnp.arange(size, dtype=first.dtype) >= done).astype(images.dtype)
+        )
+
+    def add(carry: tuple, first: jax.Array) -> tuple[tuple, None]:
+        new, sums = block(first, carry[2])
+        joined = jax.tree.map(
+            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, first, 0), carry[0], new
+        )
+        return (joined, jax.tree.map(jnp.add, carry[1], sums), first + size), None
+
+    def in_blocks() -> tuple[Any, Any]:
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(whole))
+        (new, sums, _), _ = lax.scan(add, (zeros[0], zeros[1], np.int32(0)), _firsts(count, size))
+        return new, sums
+
+    if size == count or not on_one_device(images):
+        return whole()
+    return lax.platform_dependent(cpu=in_blocks, default=whole)
+
+
+def _firsts(count: int, size: int) -> Any:
+    """Where blocks of equal size begin. The last overlaps the one before it."""
+    return np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
+
+
+def _over_strips(add: Callable[[Any, Strip, Any], Any], images: jax.Array, start: Any) -> Any:
     """Folds `add(value, cut, top)` over strips of equal height."""
     rows = images.shape[2]
     wanted = min(rows, math.ceil(images.size / _STRIP_ENTRIES))
@@ -151,26 +202,28 @@ def _over_strips(add: Callable[[Any, Cut, Any], Any], images: jax.Array, start: 
         return add(value, cut, top), None
 
     firsts: Any = np.arange(0, rows, height, dtype=np.int32)
-    return lax.scan(strip, start, firsts)[0]
+    return lax.platform_dependent(
+        cpu=lambda: lax.scan(strip, start, firsts)[0], default=lambda: add(start, lambda x, _: x, 0)
+    )
 
 
-def _strip(batch: Observations, cut: Cut) -> tuple[jax.Array, jax.Array]:
+def _strip(batch: Observations, cut: Strip) -> tuple[jax.Array, jax.Array]:
     mask = seen(batch)
     assert mask is not None
     return cut(batch.given, 2), cut(mask, 2)
 
 
-def _cut_patterns(patterns: Any, cut: Cut) -> Any:
+def _cut_patterns(patterns: Any, cut: Strip) -> Any:
     if isinstance(patterns, Sequence):
         return cut(patterns[0], 1), *patterns[1:]
     return cut(patterns, 2)
 
 
-def _guess(layers: Layers, cut: Cut) -> jax.Array:
+def _guess(layers: Layers, cut: Strip) -> jax.Array:
     return reconstruct(Layers(layers.weights, *(_cut_patterns(x, cut) for x in layers[1:])))
 
 
-def _stand_in(batch: Observations, fill: Fill, cut: Cut) -> jax.Array:
+def _stand_in(batch: Observations, fill: Fill, cut: Strip) -> jax.Array:
     """The strip of the fill. Layers leave a wholly missing image at zero."""
     if not isinstance(fill, Layers):
         return lax.broadcast_in_dim(fill, cut(batch.given, 2).shape, (0, 1))

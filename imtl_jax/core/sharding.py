@@ -26,7 +26,9 @@ def following(images: Any, function: Callable[..., Any], *args: Any, **static: A
     def place(part: Any) -> Any:
         if not isinstance(part, Layers):
             return whole
-        return Layers._make([rows, (whole,) * len(part.bases), (rows,) * len(part.bases)])
+        return Layers._make(
+            [rows, (whole,) * len(part.bases), jax.tree.map(lambda _: rows, part.individual)]
+        )
 
     bare = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     out = jax.tree.map(place, jax.eval_shape(call, *bare), is_leaf=lambda x: isinstance(x, Layers))

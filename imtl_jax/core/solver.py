@@ -1,4 +1,7 @@
-"""Algorithm 1 on the default schedule: `begin`, `step` while the state is running, `finish`."""
+"""Algorithm 1 on the default schedule: `begin`, `step` while the state is running, `finish`.
+
+These three hand an `Individual` kind on to `span_solver.py`.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,20 +10,19 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.compiler.program import program
-from imtl_jax.core import stopping
+from imtl_jax.core import span_solver, stopping
 from imtl_jax.core.canonical import canonical
 from imtl_jax.core.cohort import Cohort
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import Individual
 from imtl_jax.core.layers import Factors, Layers, blank_layers
-from imtl_jax.core.numerics import where
 from imtl_jax.core.objective import overlap, penalised_loss
 from imtl_jax.core.passes import over_totals, pool_filled, read_filled
 from imtl_jax.core.starts import allowed, start_individual, start_projections, start_weights
-from imtl_jax.core.state import FitResult, State, Structure
+from imtl_jax.core.state import FitResult, State, Structure, first_state
 from imtl_jax.core.state import Status as Status  # Pickles name it and `FitResult` here.
 from imtl_jax.core.subjects import Observations, confined, pool, project, suited
 from imtl_jax.core.updates import (
-    START_DAMPING,
     update_bases,
     update_individual,
     update_weights,
@@ -28,9 +30,7 @@ from imtl_jax.core.updates import (
     weights_target,
 )
 
-SubjectRows = tuple[
-    jax.Array, Factors
-]  # The subjects' own parameters: weights and individual factors.
+SubjectRows = tuple[jax.Array, Factors]  # Their weights and their individual factors.
 
 
 def solve(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> FitResult:
@@ -43,6 +43,8 @@ def begin(
     key: jax.Array, cohort: Cohort, init: Layers | None, rank: int, model: Structure, max_iter: int
 ) -> State:
     """Step 1: the bases, then each subject's weights and own layer. `init` stands in for them."""
+    if isinstance(model.individual, Individual):
+        return span_solver.begin(key, cohort, init, rank, model, max_iter)
     if init is not None:
         return begin_at(cohort, allowed(init, model), model, max_iter, fresh=False)
     bases, projected = start_projections(key, cohort, rank, model.constraint)
@@ -51,14 +53,18 @@ def begin(
 
 def step(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> State:
     """Steps 2 to 4: the weights and individual layers, then the bases, then the stopping rule."""
+    if isinstance(state.model.individual, Individual):
+        return span_solver.step(cohort, state, penalty, tol)
     state, due = _open_step(state, penalty)
     bases, model = state.layers.bases, state.model
     rows, sums = cohort.visit(_improve_rows, _rows(state.layers), bases, penalty, due, model=model)
     return _improve_bases(state._replace(layers=_join(rows, bases)), sums, cohort.present, tol)
 
 
-def finish(cohort: Cohort, state: State, penalty: jax.Array) -> FitResult:
-    """Measures the objective, and puts the layers in canonical form."""
+def finish(cohort: Cohort, state: State, penalty: jax.Array, keep: bool = True) -> FitResult:
+    """Measures the objective, and puts the layers in canonical form. `keep` is `span_solver`'s."""
+    if isinstance(state.model.individual, Individual):
+        return span_solver.finish(cohort, state, penalty, keep)
     _, objective = cohort.visit(_measure, _rows(state.layers), state.layers.bases, penalty)
     return _result(stopping.at_penalty(state, penalty), objective)
 
@@ -166,23 +172,6 @@ def begin_at(
     return first_state(_join(rows, layers.bases), model, max_iter)
 
 
-def first_state(layers: Layers, model: Structure, max_iter: int) -> State:
-    """The state before any step, with the layers as they are."""
-    dtype, no = layers.weights.dtype, jnp.zeros((), bool)
-    return State(
-        layers=layers,
-        damping=jnp.full((len(layers.bases[0]), len(layers.bases)), START_DAMPING, dtype),
-        history=jnp.full(max_iter + 1, jnp.inf, dtype),
-        measured=jnp.full((), jnp.inf, dtype),
-        iterations=jnp.zeros((), jnp.int32),
-        settled=no,
-        broken=no,
-        risen=no,
-        penalty=jnp.zeros((), dtype),
-        model=model,
-    )
-
-
 @jax.jit
 def running(state: State) -> jax.Array:
     return state.running
@@ -196,15 +185,7 @@ def _open_step(state: State, penalty: jax.Array) -> tuple[State, jax.Array]:
 
 @program
 def _result(state: State, objective: jax.Array) -> FitResult:
-    last = jnp.minimum(state.iterations, len(state.history) - 1)
-    past = jnp.arange(len(state.history), dtype=jnp.int32) < last
-    return FitResult(
-        layers=canonical(state.layers, state.model.constraint),
-        objective=objective,
-        history=where(past, state.history, jnp.broadcast_to(objective, past.shape)),
-        iterations=state.iterations,
-        status=stopping.status(state, objective),
-    )
+    return stopping.result(state, canonical(state.layers, state.model.constraint), objective)
 
 
 def _start_rows(

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from imtl_jax.compiler.program import program
 from imtl_jax.core.cohort import Cohort
 from imtl_jax.core.constraints import Constraint, nearest, nearest_up_to_sign
-from imtl_jax.core.layers import Factors, Layers, individual_energy
+from imtl_jax.core.individual import IndividualLayers
+from imtl_jax.core.layers import Factors, Layers, blank_layers, individual_energy
 from imtl_jax.core.linear import orthogonalise
 from imtl_jax.core.numerics import contract, einsum, flat, outer, power, unit, where
 from imtl_jax.core.passes import observed_sums, over_totals, pool_filled, read_filled
@@ -63,6 +64,8 @@ def start_projections(
 def allowed(layers: Layers, model: Structure) -> Layers:
     """Given layers, moved into the model."""
     weights, bases, individual = layers
+    if isinstance(individual, IndividualLayers):  # Of another model, so they start anew.
+        individual = blank_layers(bases, len(weights)).individual
     constraint = model.constraint
     return Layers(
         nearest(constraint, weights) if constraint == "nonnegative" else weights,
@@ -111,8 +114,7 @@ def start_individual(layers: Layers, batch: Observations, constraint: Constraint
         residual = total - explained.reshape(total.shape)
         residual *= 1 / len(layers.bases[0]) if counts is None else spread(power(counts, -1), total)
         residual = residual if window is None else residual * outer(window)
-        fibre = _strongest_fibre(nearest(constraint, residual))
-        factors, size = _rank_one(residual, fibre, constraint)
+        factors, size = leading_term(residual, constraint)
         length = power(jnp.maximum(size, 0), 1 / len(factors))[:, None]
         return tuple(nearest(constraint, factor * length) for factor in factors)
 
@@ -120,6 +122,11 @@ def start_individual(layers: Layers, batch: Observations, constraint: Constraint
     blank = individual_energy(layers.individual) == 0
     pairs = zip(found, layers.individual, strict=True)
     return layers._replace(individual=tuple(where(blank, new, old) for new, old in pairs))
+
+
+def leading_term(tensors: jax.Array, constraint: Constraint = None) -> tuple[Factors, jax.Array]:
+    """Nearly the best outer product for each of `(n, p_1, ..., p_D)`: unit factors, and its size."""
+    return _rank_one(tensors, _strongest_fibre(nearest(constraint, tensors)), constraint)
 
 
 def _rank_one(

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 
 from imtl_jax.compiler.traces import storable
 from imtl_jax.core.constraints import Constraint
-from imtl_jax.core.layers import Layers
+from imtl_jax.core.individual import Individual
+from imtl_jax.core.layers import Factors, Layers
+
+START_DAMPING = 0.25
 
 
 class Status(enum.IntEnum):
@@ -42,9 +45,16 @@ class FitResult(NamedTuple):
 class Structure:
     """The choices that hold for a whole fit. They are static under `jit`."""
 
-    individual: bool = True
+    individual: bool | Individual = True
     constraint: Constraint = None
     masked: bool = False
+
+
+class Trial(NamedTuple):
+    """The bases that the next step will measure, for an `Individual` kind."""
+
+    bases: Factors
+    halvings: jax.Array  # () how often the step to them has been halved
 
 
 class State(NamedTuple):
@@ -60,6 +70,7 @@ class State(NamedTuple):
     risen: jax.Array  # () bool: some step raised the objective
     penalty: jax.Array  # () that of the last step
     model: Structure
+    trial: Trial | None = None
 
     @property
     def objective(self) -> jax.Array:
@@ -72,6 +83,23 @@ class State(NamedTuple):
         """Whether `fit` would take another step."""
         sound = (self.iterations == 0) | jnp.isfinite(self.objective) & ~self.risen
         return sound & ~self.settled & (self.iterations + 1 < self.history.shape[-1])
+
+
+def first_state(layers: Layers, model: Structure, max_iter: int) -> State:
+    """The state before any step, with the layers as they are."""
+    dtype, no = layers.weights.dtype, jnp.zeros((), bool)
+    return State(
+        layers=layers,
+        damping=jnp.full((len(layers.bases[0]), len(layers.bases)), START_DAMPING, dtype),
+        history=jnp.full(max_iter + 1, jnp.inf, dtype),
+        measured=jnp.full((), jnp.inf, dtype),
+        iterations=jnp.zeros((), jnp.int32),
+        settled=no,
+        broken=no,
+        risen=no,
+        penalty=jnp.zeros((), dtype),
+        model=model,
+    )
 
 
 Model = Structure  # The name under which release 2 pickled it.

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from imtl_jax.core.individual import IndividualLayers
 from imtl_jax.core.layers import Layers, individual_energy, population_energy
 from imtl_jax.core.numerics import epsilon, where
-from imtl_jax.core.state import State, Status
+from imtl_jax.core.state import FitResult, State, Status
 
 _REMEASURE = 0.05  # After a fall to this share, subtracting further gains would cancel.
 
@@ -78,6 +79,18 @@ def record(state: State, before: jax.Array, after: jax.Array) -> State:
     return state._replace(history=history, iterations=state.iterations + 1)
 
 
+def result(state: State, layers: Layers, objective: jax.Array) -> FitResult:
+    last = jnp.minimum(state.iterations, len(state.history) - 1)
+    past = jnp.arange(len(state.history), dtype=jnp.int32) < last
+    return FitResult(
+        layers=layers,
+        objective=objective,
+        history=where(past, state.history, jnp.broadcast_to(objective, past.shape)),
+        iterations=state.iterations,
+        status=status(state, objective),
+    )
+
+
 def status(state: State, objective: jax.Array) -> jax.Array:
     """The `Status` of a fit whose last measurement gave `objective`."""
     finite = jnp.isfinite(objective) & (jnp.isfinite(_entry(state, 0)) | (state.iterations == 0))
@@ -98,4 +111,5 @@ def _entry(state: State, offset: int) -> jax.Array:
 
 
 def _energy(layers: Layers) -> jax.Array:
-    return population_energy(layers).sum() + individual_energy(layers.individual).sum()
+    own = () if isinstance(layers.individual, IndividualLayers) else layers.individual
+    return population_energy(layers).sum() + (individual_energy(own).sum() if own else 0)

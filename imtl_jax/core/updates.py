@@ -26,7 +26,6 @@ from imtl_jax.core.layers import (
 from imtl_jax.core.linear import gram_inverse
 from imtl_jax.core.numerics import einsum, epsilon, product, where
 
-START_DAMPING = 0.25
 _DAMPING_RANGE = (1e-3, 1e6)
 _SWEEP_SLACK = 1e-3
 
