@@ -28,6 +28,7 @@ _BESIDE = {
 }
 SECTIONS: dict[str, Callable[..., str]] = {
     **_BESIDE,
+    "sparse": solver.sparse,
     "growth": growth.growth,
     "streaming": growth.streaming,
     "supervised": learning.supervised,

@@ -43,9 +43,7 @@ def decompose(images: np.ndarray, rank: int, seed: int) -> Parts:
     """Fits the model and spells out its layers."""
     images = images.astype(np.float32)
     layers = imtl.fit(jax.random.key(seed), images, rank=rank).layers
-    whole = np.asarray(imtl.reconstruct(layers))
-    own = np.asarray(imtl.reconstruct(layers._replace(weights=0 * layers.weights)))
-    return Parts(images, whole - own, own, images - whole)
+    return Parts(images, *map(np.asarray, imtl.decompose(layers, images)))
 
 
 def main() -> None:

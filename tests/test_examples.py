@@ -1,4 +1,4 @@
-"""The examples of docs/extending.md."""
+"""The examples that docs/python.md links."""
 
 import runpy
 from pathlib import Path
@@ -19,7 +19,7 @@ def run(tmp_path, monkeypatch):
         path = ROOT / f"examples/{name}.py"
         text = path.read_text(encoding="utf-8")
         assert len(text.splitlines()) < 40
-        assert text in (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+        assert f"(../examples/{name}.py)" in (ROOT / "docs/python.md").read_text(encoding="utf-8")
         return runpy.run_path(str(path))
 
     return run
@@ -46,3 +46,12 @@ def test_a_loss_of_ones_own_ends_in_a_saved_model(run):
     model, images = imtl.load("own_loss.imtl"), found["images"]
     np.testing.assert_array_equal(model.bases_, found["bases"])
     np.testing.assert_array_equal(model.predict_proba(images), found["model"].predict_proba(images))
+
+
+def test_a_layer_of_ones_own_is_found_and_differentiated(run):
+    found = run("own_layer")
+    images, gradient, energy = found["images"], np.asarray(found["gradient"]), found["energy"]
+    assert ((np.abs(found["found"]) > 1) == (found["faults"] > 0)).all()
+    change = 0.1 * gradient / np.linalg.norm(gradient)
+    slope = (energy(images + change) - energy(images - change)) / 2
+    assert slope == pytest.approx(np.sum(gradient * change), rel=0.01)

@@ -37,7 +37,7 @@ def fitted():
 
 
 def drawn(model, image, evidence, **options):
-    """`plots.subject` with planted evidence, and the subject's shared layers on the model's grid."""
+    """`plots.subject` with planted evidence, and the shared layers on the model's grid."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(explaining, "evidence_of", lambda *_: evidence)
         figure = plots.subject(model, image, **options)
@@ -124,3 +124,19 @@ def test_candidates_are_named_by_what_sets_them_apart():
     axes = plots.tuning(model).axes[0]
     assert [t.get_text() for t in axes.get_yticklabels()] == ["all", "joint supervision", "few"]
     assert_allclose(axes.lines[0].get_xdata(), [0.9, 0.8, 0.7])
+
+
+def test_the_result_of_a_fit_is_drawn_with_its_own_layers():
+    images = RNG.normal(size=(3, 2, 4, 5, 6)).astype(np.float32)
+    own = tuple(RNG.normal(size=(3, p)) for p in (4, 5, 6))
+    layers = imtl.Layers(RNG.normal(size=(3, 3)), BASES, own)
+    result = imtl.FitResult(layers, 1.0, np.array([4.0, 2, 1, 1]), 2, 0)
+    expected = np.einsum("z,y,x->zyx", *(factor[1] for factor in own))
+    shown = pictures(plots.subject(result, images[1], row=1))
+    slices = expected / np.abs(expected).max()
+    assert len(shown) == 8 and np.abs(slices - shown[6]).max(axis=(1, 2)).min() < 1e-5
+    assert_allclose(*(pictures(plots.population_layers(each)) for each in (result, MODEL)))
+    assert_allclose(plots.convergence(result).axes[0].lines[0].get_ydata(), [1, 0.5, 0.25])
+    for row, message in ((None, "give row="), (3, "no row 3")):
+        with pytest.raises(ValueError, match=message):
+            plots.subject(result, images[1], row=row)

@@ -12,18 +12,19 @@ import imtl_jax as imtl
 from experiments.reports.tables import markdown
 from experiments.timing import measure
 from experiments.timing.measure import Size, duration, fastest, in_new_process, seconds
-from third_party.cp_peers import PEERS, tensorly_nonnegative
+from third_party.cp_peers import PEERS, tensorly_nonnegative, tensorly_robust
 
 _RANK, _LARGE_RANK, _ITERATIONS = 11, 10, 11
 _SLOW_ROUNDS = 2  # for work that takes seconds
 _MODELS = {"population layers": False, "whole model": True}
+_KINDS = imtl.Sparse(), imtl.LowRank(3)
 
 
 class _Entry(NamedTuple):
     """A row of a table: a peer, or one of our models."""
 
     name: str
-    individual: bool = True
+    individual: bool | imtl.Individual = True
     folder: str | None = None  # Another release's checkout.
 
 
@@ -46,7 +47,7 @@ def simulation(size: Size, release_1: str | None = None) -> str:
 
 def large(size: Size, release_1: str | None = None) -> str:
     """One iteration on a large array, and the peak memory of a fit."""
-    entries = _entries(release_1)
+    entries = _entries(release_1) + [_Entry(f"IMTL, {kind!r}", kind) for kind in _KINDS]
     results = [in_new_process(_iteration, entry, size) for entry in entries]
     read = min(read for _, read, _ in results)
     rows = [
@@ -55,6 +56,17 @@ def large(size: Size, release_1: str | None = None) -> str:
     ]
     columns = ["iteration", "times as fast", "reads of the array", "peak memory / images"]
     return markdown([_title(*size.large, _LARGE_RANK), *columns], rows)
+
+
+def sparse(size: Size) -> str:
+    """Whole fits of the paper's simulation that set its spots apart, once compiled."""
+    images = imtl.simulate(0, size.subjects, size=size.side).images
+    ours = functools.partial(imtl.fit, jax.random.key(0), rank=_RANK, individual=imtl.Sparse())
+    [slow] = fastest([lambda: tensorly_robust(images)], min(size.rounds, _SLOW_ROUNDS))
+    [fast] = fastest([lambda: ours(images)], size.rounds + 1)
+    times = {"TensorLy, robust_pca": slow, "IMTL, Sparse()": fast}
+    rows = [[name, duration(time), f"{slow / time:.3g}"] for name, time in times.items()]
+    return markdown([_title(size.subjects, size.side, _RANK), "fit", "times as fast"], rows)
 
 
 def nonnegative(size: Size, release_1: str | None = None) -> str:

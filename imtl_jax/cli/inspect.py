@@ -17,7 +17,7 @@ from imtl_jax.heads.covariates import as_table, check_not_the_label
 from imtl_jax.heads.targets import is_missing
 from imtl_jax.images.grid import choose_grid, describe_spacing
 from imtl_jax.images.images import Images
-from imtl_jax.images.survey import copies_in, survey
+from imtl_jax.images.survey import check_pixels, copies_in, survey
 from imtl_jax.notes import Faults, NoLabels, gathered, inform, some, tell, warn, warnings_in
 from imtl_jax.study.preparing import prepare
 from imtl_jax.study.reading import read
@@ -162,6 +162,7 @@ def _grid_facts(study: Study, images: Images, resize: str, faults: Faults) -> di
             if faults.rows:
                 return facts
             images, what = prepare(study).images, "tiles" if recipe.tile else "crops"
+            check_pixels(images)
             facts[what] = f"{len(images):,} of {describe_shape(images.shapes[0])}"
         grid = choose_grid(images, resize)
         facts["grid"] = grid.describe(images) or f"{describe_shape(grid.shape)}, as they are"

@@ -5,9 +5,10 @@ from typing import Any
 from imtl_jax.cli.failures import versions
 from imtl_jax.estimators.base import model_of
 from imtl_jax.evaluation.result import Evaluation
+from imtl_jax.model.options import OF_THE_MACHINE
 from imtl_jax.study.record import Study
 
-_RUNNING = ("memory", "checkpoint", "devices", "verbose", "prevalence", "random_state")
+_RUNNING = (*OF_THE_MACHINE, "prevalence", "random_state")
 _HEADS = {
     "blend": "a blend of ridge regressions",
     "l1": "an L1-penalised linear model",

@@ -166,7 +166,10 @@ def encode_with_status(
     tol: ArrayLike | None = None,
     max_iter: int = ENCODING_STEPS,
 ) -> Encoding:
-    """`encode`, giving `layers` with each subject's `converged` and `steps`, and no warning."""
+    """`encode`, giving `layers` with each subject's `converged` and `steps`, and no warning.
+
+    The arguments are those of `encode`.
+    """
     x, mask = checks.as_images(images, observed)
     found = following(
         x,
@@ -211,7 +214,10 @@ def objective(
     penalty: ArrayLike = 1.0,
     observed: ArrayLike | None = None,
 ) -> jax.Array:
-    """What `fit` minimises. A missing image counts in neither the error nor the penalty."""
+    """What `fit` minimises. A missing image counts in neither the error nor the penalty.
+
+    It is taken at these `layers`, and the other arguments are those of `fit`.
+    """
     x, mask = checks.as_images(images, observed)
     scalar = checks.as_scalar("penalty", penalty, x.dtype)
     return following(x, _objective, checks.as_layers(layers, x), x, mask, scalar)

@@ -20,7 +20,7 @@ _WEIGHT_SWEEPS, _BASIS_SWEEPS = 5, 2  # over the columns, under a constraint
 
 
 class Candidate(NamedTuple):
-    """A block's proposed value, for each of K subjects or modalities."""
+    """A block's proposed `value`, and its `gain`, for each of K subjects or modalities."""
 
     value: jax.Array  # (K, ...)
     gain: jax.Array  # (K,) by how much each lowers the objective

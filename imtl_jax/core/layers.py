@@ -23,6 +23,7 @@ class Layers(NamedTuple):
     `B[m, r]` is the outer product of `bases[d][m, :, r]` over the modes d. In the paper's model
     `S[n]` is that of `individual[d][n]`. For an `Individual` kind it differs between modalities,
     and `individual` holds the `kind` and its `parameters`. `decompose` gives it as an image.
+    `weights` is `(N, R)`.
     """
 
     weights: jax.Array  # (N, R)
@@ -55,7 +56,7 @@ def population(layers: Layers) -> jax.Array:  # (N, M, p_1, ..., p_D)
 
 @jax.jit
 def reconstruct(layers: Layers) -> jax.Array:
-    """The images `(N, M, p_1, ..., p_D)` that the layers stand for, missing parts included."""
+    """The images `(N, M, p_1, ..., p_D)` that `layers` stand for, missing parts included."""
     return population(layers) + individual_images(layers.individual)
 
 

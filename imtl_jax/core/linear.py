@@ -39,6 +39,7 @@ def gram_inverse(grams: jax.Array) -> jax.Array:
         """Cholesky's method by rows. It turns `[A | I]` into `[Lᵀ | L⁻¹]`."""
         row = _at(rows, k, 1)
         row *= lax.rsqrt(_at(row, k, 2))
+        k = jnp.asarray(k)  # Without `jit` it is a Python number.
         index = lax.broadcasted_iota(k.dtype, rows.shape, 1)
         reduced = where(index > k, rows - row[:, 0, :rank, None] * row, rows)
         return where(index != k, reduced, jnp.broadcast_to(row, rows.shape))

@@ -55,6 +55,7 @@ def step(
 
     It steps even if the state has stopped `running`: `tol` only sets that flag. The penalty may
     change from step to step. To go on from layers that you have changed, `begin` with `init`.
+    `state` comes from `begin` or a step, and the other arguments are those of `fit`.
     """
     x, mask = _checked(state, images, observed)
     scalars = checks.as_scalar("penalty", penalty, x.dtype), checks.as_scalar("tol", tol, x.dtype)
@@ -68,7 +69,10 @@ def finish(
     penalty: ArrayLike = 1.0,
     observed: ArrayLike | None = None,
 ) -> FitResult:
-    """The layers in canonical form, with their objective and status. Failures are as in `fit`."""
+    """The layers in canonical form, with their objective and status. Failures are as in `fit`.
+
+    The arguments are those of `step`.
+    """
     x, mask = _checked(state, images, observed)
     result = following(x, _finish, state, x, mask, checks.as_scalar("penalty", penalty, x.dtype))
     return reported(result, x, mask)

@@ -45,7 +45,8 @@ def _pattern(factors: Factors) -> jax.Array:  # (p_1, ..., p_D)
 
 
 def _image(products: Products) -> jax.Array:
-    return jnp.tensordot(products.gains, _pattern(products.factors), 0)
+    pattern = _pattern(products.factors)
+    return jax.lax.expand_dims(products.gains, range(1, 1 + pattern.ndim)) * pattern[None]
 
 
 def _mixed(gains: jax.Array, target: jax.Array) -> jax.Array:  # (p_1, ..., p_D)

@@ -2,7 +2,8 @@
 
 The penalty on the span is not quadratic in the bases, so a step on them may overshoot. Each is
 therefore only a trial. The next pass over the subjects measures it, and either takes it and
-proposes another, or halves it. That way the objective never rises.
+proposes another, with more momentum, or falls back: to the step without momentum, and then to
+half of it. That way the objective never rises.
 """
 
 import functools
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from imtl_jax.compiler.program import program
 from imtl_jax.core import span, stopping
@@ -23,13 +23,14 @@ from imtl_jax.core.layers import Factors, Layers, basis_images
 from imtl_jax.core.numerics import einsum, epsilon, power, where
 from imtl_jax.core.passes import over_subjects
 from imtl_jax.core.starts import start_bases
-from imtl_jax.core.state import FitResult, State, Structure, Trial, first_state
+from imtl_jax.core.state import FitResult, Proposal, State, Structure, first_state
 from imtl_jax.core.subjects import Observations, pool, prepare, seen
 
 T = TypeVar("T")
 
-_MOST_HALVINGS = 6
-_START_CLIP = 8.0  # In mean absolute deviations.
+_MOST_FAILURES = 7
+_PATIENCE = 12  # Calm steps that end a fit. Momentum needs some to leave a plateau.
+_START_CLIP, _CLIP_ROUNDS = 8.0, 3  # In mean absolute deviations of what the last round kept.
 
 
 class _Sums(NamedTuple):
@@ -53,7 +54,7 @@ def begin(
         own = init.individual.parameters  # type: ignore[union-attr]
     (weights, own), _ = cohort.visit(_start_rows, (weights, own), bases, kind=kind)
     state = first_state(Layers(weights, bases, IndividualLayers(kind, own)), model, max_iter)
-    return state._replace(trial=Trial(bases, jnp.zeros((), jnp.int32)))
+    return state._replace(trial=Proposal(bases, bases, *jnp.zeros(2, jnp.int32)))
 
 
 def step(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> State:
@@ -96,28 +97,35 @@ def _result(state: State, layers: Layers, objective: jax.Array, penalty: jax.Arr
 def _to_measure(state: State, penalty: jax.Array) -> tuple[Factors, jax.Array]:
     assert state.trial is not None
     anew = (state.iterations == 0) | (penalty != state.penalty)
-    return jax.tree.map(functools.partial(where, anew), state.layers.bases, state.trial.bases), anew
+    return _choose(anew, state.layers.bases, state.trial.bases), anew
 
 
 @program
 def _judge(state: State, measured: Layers, sums: _Sums, anew: jax.Array, tol: jax.Array) -> State:
     assert state.trial is not None
     before = where(anew, sums.objective, state.objective)
-    taken = anew | (sums.objective <= before)
-    after = where(taken, sums.objective, before)
-    layers = jax.tree.map(functools.partial(where, taken), measured, state.layers)
-    halved = tuple(
-        (old + new) / 2 for old, new in zip(state.layers.bases, measured.bases, strict=True)
-    )
+    taken, (_, plain, streak, calm) = anew | (sums.objective <= before), state.trial
+    after, pushed = where(taken, sums.objective, before), streak > 1
+    change = jnp.abs(before - sums.objective) - 4 * epsilon(tol) * after
+    calm = jnp.where(~anew & (change <= tol * after), calm + 1, 0)
+    still = ~anew & (change <= tol * after / _PATIENCE**2)
+    longer = jnp.where(anew | still, 1, jnp.maximum(streak, 0) + 1)
+    streak = jnp.where(taken, longer, jnp.minimum(streak, 0) - 1)
+    momentum = (streak - 1).astype(tol.dtype) / (streak + 2).astype(tol.dtype)
     proposal = _proposal(measured, sums)
-    trial = Trial(
-        jax.tree.map(functools.partial(where, taken), proposal, halved),
-        jnp.where(taken, 0, state.trial.halvings + 1),
-    )
-    little = jnp.abs(before - sums.objective) <= (tol + 4 * epsilon(tol)) * after
-    done = ~anew & (little | (trial.halvings >= _MOST_HALVINGS))
-    state = stopping.record(state._replace(layers=layers, trial=trial), before, after)
+    onward = tuple(new + momentum * (new - old) for new, old in zip(proposal, plain, strict=True))
+    halved = tuple((old + new) / 2 for old, new in zip(state.layers.bases, plain, strict=True))
+    back = _choose(pushed, plain, halved)
+    trial = Proposal(_choose(taken, onward, back), _choose(taken, proposal, back), streak, calm)
+    state = state._replace(layers=_choose(taken, measured, state.layers), trial=trial)
+    # A step with momentum can stand still by overshooting, which proves nothing.
+    done = still & ~pushed | (calm >= _PATIENCE) | (streak <= -_MOST_FAILURES)
+    state = stopping.record(state, before, after)
     return state._replace(measured=after, settled=done, broken=~jnp.isfinite(sums.objective))
+
+
+def _choose(condition: jax.Array, first: T, second: T) -> T:
+    return jax.tree.map(functools.partial(where, condition), first, second)
 
 
 def _proposal(layers: Layers, sums: _Sums) -> Factors:
@@ -220,7 +228,7 @@ def _settle_rows(
         if old is not None:
             other = settle(old)
             better = other[2] < best[2] * (1 - epsilon(images) ** 0.75)
-            best = jax.tree.map(functools.partial(where, better), other, best)
+            best = _choose(better, other, best)
         return (problem.coordinates - best[1], best[0] if keep else None), jnp.sum(best[2] * counts)
 
     return over_subjects(some, batch.given, _observed(batch), own)
@@ -239,9 +247,16 @@ class _Clipped:
 
 def _visit_clipped(batch: Observations, *given: Any, inner: Visitor, **options: Any) -> Any:
     images, mask, space = batch.images, seen(batch), range(2, batch.images.ndim)
-    weights = jnp.broadcast_to(True if mask is None else mask, images.shape).astype(images.dtype)
-    share = power(weights.sum(space, keepdims=True), -1)
-    mean = images.sum(space, keepdims=True) * share
-    reach = _START_CLIP * (weights * jnp.abs(images - mean)).sum(space, keepdims=True) * share
-    clipped = jnp.clip(images, mean - reach, mean + reach)
-    return inner(prepare(clipped, _observed(batch)), *given, **options)
+    counted = jnp.broadcast_to(True if mask is None else mask, images.shape)
+    share = power(counted.sum(space, images.dtype, keepdims=True), -1)
+
+    def mean(values: jax.Array) -> jax.Array:
+        return jnp.where(counted, values, 0).sum(space, keepdims=True) * share
+
+    def narrowed(_: jax.Array, limits: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        centre = mean(jnp.clip(images, *limits))
+        reach = _START_CLIP * mean(jnp.abs(jnp.clip(images, *limits) - centre))
+        return centre - reach, centre + reach
+
+    limits = jax.lax.fori_loop(0, _CLIP_ROUNDS, narrowed, (share - jnp.inf, share + jnp.inf))
+    return inner(prepare(jnp.clip(images, *limits), _observed(batch)), *given, **options)

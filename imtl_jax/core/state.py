@@ -26,7 +26,15 @@ class Status(enum.IntEnum):
 
 @storable
 class FitResult(NamedTuple):
-    """What `fit` returns."""
+    """What `fit` returns.
+
+    Attributes:
+        layers: In canonical form.
+        objective: Its final value.
+        history: The objective at the start and after each iteration.
+        iterations: How many were taken.
+        status: `CONVERGED`, `ITERATION_LIMIT`, `NOT_FINITE` or `STEP_FAILED` of `Status`.
+    """
 
     layers: Layers  # in canonical form
     objective: jax.Array  # ()
@@ -50,15 +58,22 @@ class Structure:
     masked: bool = False
 
 
-class Trial(NamedTuple):
+class Proposal(NamedTuple):
     """The bases that the next step will measure, for an `Individual` kind."""
 
     bases: Factors
-    halvings: jax.Array  # () how often the step to them has been halved
+    plain: Factors  # The same step without momentum.
+    streak: jax.Array  # () steps taken in a row; below zero, how many have failed
+    calm: jax.Array  # () steps in a row that changed the objective by less than the tolerance
 
 
 class State(NamedTuple):
-    """The solver between two steps: a pytree of arrays whose shapes never change."""
+    """The solver between two steps: a pytree of arrays whose shapes never change.
+
+    `layers` are not yet in canonical form. `history` has the objective after each of the
+    `iterations`, and `penalty` is the last step's. `damping`, `measured`, `settled`, `broken`,
+    `risen` and `model` are the solver's own bookkeeping.
+    """
 
     layers: Layers  # not in canonical form
     damping: jax.Array  # (M, D) of the basis steps
@@ -70,7 +85,7 @@ class State(NamedTuple):
     risen: jax.Array  # () bool: some step raised the objective
     penalty: jax.Array  # () that of the last step
     model: Structure
-    trial: Trial | None = None
+    trial: Proposal | None = None
 
     @property
     def objective(self) -> jax.Array:

@@ -44,9 +44,8 @@ class LayerEstimator(TransformerMixin, BaseEstimator):
     ) -> np.ndarray:
         """`fit` with these `options`, then `transform`. Each image is described once."""
         methods = (type(self).fit, type(self).transform)
-        if all(
-            each.__module__.startswith("imtl_jax.") for each in methods
-        ):  # Else X stays as given.
+        # A subclass that overrides either method gets the caller's X, and not a study.
+        if all(each.__module__.startswith("imtl_jax.") for each in methods):
             columns = {
                 k: options.pop(k)
                 for k in ("groups", "bags", "covariates")

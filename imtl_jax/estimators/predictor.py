@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from imtl_jax.core.api import MAX_ITER
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import Individual
 from imtl_jax.estimators.base import LayerEstimator, model_of, options_of
 from imtl_jax.heads.bags import Bags, once_a_bag
 from imtl_jax.heads.covariates import CovariatesLike
@@ -41,7 +42,7 @@ class LayerPredictor(LayerEstimator):
         resize: str = "auto",
         constraint: Constraint = None,
         bases: Sequence[ArrayLike] | None = None,
-        individual: bool = True,
+        individual: bool | Individual = True,
         starts: int = 1,
         tol: float = TOL,
         max_iter: int = MAX_ITER,

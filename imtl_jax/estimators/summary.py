@@ -50,10 +50,11 @@ def pixel_summary(images: Images) -> np.ndarray:
 class _PixelSummaryModel(BaseEstimator):
     """Summarises, standardises, and tunes an L2 penalty. Subclasses supply the linear model."""
 
-    # For bags: what fills the gaps in images' summaries, and what then pools them.
+    # Set only by a fit on bags: the imputer for missing modalities, and the pooling.
     _imputer: Any = None
     _rows: Rows = Rows()
     _any_size = False
+    _mask: np.ndarray | None = None  # The one mask of the training study.
 
     def fit(
         self,
@@ -82,7 +83,8 @@ class _PixelSummaryModel(BaseEstimator):
             bags: (N,) units that have one label and get one answer. They are tuned by folds.
         """
         study = with_given(as_study(X, observed=observed), observed, y=y, groups=groups, bags=bags)
-        images, y, groups, bags = _whole_images(study), study.labels, study.groups, study.bags
+        self._mask = study.recipe.mask
+        images, y, groups, bags = self._whole_images(study), study.labels, study.groups, study.bags
         y_val, new = X_val.labels if y_val is None and isinstance(X_val, Study) else y_val, None
         self.image_shape_ = (images.present.shape[1], *images.shapes.max(axis=0).tolist())
         self.modalities_, self._any_size = (
@@ -150,9 +152,14 @@ class _PixelSummaryModel(BaseEstimator):
     def _open(self, X: ImagesLike, observed: ArrayLike | None) -> Images:
         count, *shape = self.image_shape_
         reading = Reading(expected_modalities=self.modalities_, expected_count=count)
-        images = _whole_images(with_given(as_study(X, reading, observed), observed))
+        images = self._whole_images(with_given(as_study(X, reading, observed), observed))
         check_shape(images, count, Grid.of_shape(tuple(shape)), self._any_size)
         return images
+
+    def _whole_images(self, study: Study) -> Images:
+        """A histogram needs no crops or tiles."""
+        mask = self._mask if study.recipe.mask is None else study.recipe.mask
+        return study.images if study.prepared else study.images.under(mask)
 
     def _summarise(
         self, X: ImagesLike, observed: ArrayLike | None = None, bags: ArrayLike | None = None
@@ -213,11 +220,6 @@ class PixelSummaryRegressor(RegressorMixin, _PixelSummaryModel):
 
     def _loss(self, head: Any, features: np.ndarray, y: np.ndarray) -> float:
         return np.square(head.predict(features) - y).sum()
-
-
-def _whole_images(study: Study) -> Images:
-    """A histogram needs no crops or tiles."""
-    return study.images if study.prepared else study.images.under(study.recipe.mask)
 
 
 def _scaler() -> Pipeline:

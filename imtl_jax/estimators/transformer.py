@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from imtl_jax.core.api import MAX_ITER, RANK
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import Individual
 from imtl_jax.estimators.base import LayerEstimator, options_of
 from imtl_jax.model.fitting import fit_model
 from imtl_jax.model.options import TOL, Seed
@@ -31,7 +32,7 @@ class IMTLTransformer(LayerEstimator):
         resize: How images of unknown spacing come to one size: "pad", "scale", or by a rule.
         constraint: On the layers: "nonnegative", or your own projection of a factor.
         bases: Shared layers to use instead of fitting them. They settle the rank and the grid.
-        individual: False leaves out the individual layers.
+        individual: The kind of individual layer, as in `fit`.
         starts: How many starts to run, keeping the lowest objective.
         tol: Stop once an iteration lowers the objective by less than this share.
         max_iter: The limit on iterations.
@@ -61,7 +62,7 @@ class IMTLTransformer(LayerEstimator):
         resize: str = "auto",
         constraint: Constraint = None,
         bases: Sequence[ArrayLike] | None = None,
-        individual: bool = True,
+        individual: bool | Individual = True,
         starts: int = 1,
         tol: float = TOL,
         max_iter: int = MAX_ITER,

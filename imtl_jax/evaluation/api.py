@@ -256,6 +256,10 @@ def _opened(
 def _holds_images(estimator: Any, X: Any) -> bool:
     """Paths count only for our estimators: others read their own."""
     parts = [estimator, *estimator.get_params().values()]
-    if isinstance(X, Study | str | os.PathLike) or any(isinstance(x, _OURS) for x in parts):
+    if (
+        isinstance(X, Study | str | os.PathLike)
+        or any(isinstance(x, LayerEstimator) for x in parts)
+        or isinstance(first_step(estimator), _OURS)
+    ):
         return True
     return (len(X.shape) - 1 if len(getattr(X, "shape", ())) > 1 else np.ndim(next(iter(X)))) >= 3

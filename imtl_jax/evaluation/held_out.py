@@ -122,6 +122,6 @@ def _look_inside(estimator: LayerPredictor, train: Cases, test: Cases) -> tuple[
         )
 
     of_images = columns.families != FAMILY
-    blind = of_images & (columns.families != witnesses.FAMILY)  # Witnesses have seen the labels.
+    blind = of_images & (columns.families != witnesses.FAMILY)  # They learned from labels.
     features = FoldFeatures(problem.features[:, blind], given.rows[:, blind])
     return features, *(() if of_images.all() else (alone(of_images), alone(~of_images)))

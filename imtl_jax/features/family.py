@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from imtl_jax.core.individual import Individual
 from imtl_jax.core.layers import Factors, Layers
 
 Learned = Any  # What a family has learned: arrays and plain values in named tuples, or None.
@@ -26,6 +27,7 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]  # (p_1, ..., p_D)
     spacing: tuple[float, ...] | None  # (D,) in mm; NaN along an axis that has none
     rank: int
+    individual: bool | Individual = True
 
 
 class Training(NamedTuple):

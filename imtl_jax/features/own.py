@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from imtl_jax.compiler.program import program
+from imtl_jax.core.individual import Individual, IndividualLayers
 from imtl_jax.core.layers import Layers, blank_layers
 from imtl_jax.core.subjects import prepare
 from imtl_jax.features.family import Batch, Family, Layout
@@ -41,7 +42,11 @@ def own_family(function: Function) -> Family:
             count = len(layout.modalities)
             bases = tuple(jnp.zeros((count, p, layout.rank), jnp.float32) for p in layout.shape)
             images = jnp.zeros((1, count, *layout.shape), jnp.float32)
-            return describe(None, Batch(images, None, blank_layers(bases, 1)))
+            layers = blank_layers(bases, 1)
+            if isinstance(kind := layout.individual, Individual):
+                own = IndividualLayers(kind, jax.vmap(kind.start)(images, images == 0))
+                layers = layers._replace(individual=own)
+            return describe(None, Batch(images, None, layers))
 
         width = jax.eval_shape(trace).shape[1]
         return [(f"{name} {f + 1}" if width > 1 else name, name) for f in range(width)]

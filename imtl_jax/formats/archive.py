@@ -30,7 +30,7 @@ def write_archive(path: str | os.PathLike[str], kind: str, version: int, content
             return value
         if isinstance(value, list | range):
             return [pack(item) for item in value]
-        if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        if hasattr(value, "_asdict"):
             fields = {name: pack(item) for name, item in value._asdict().items()}
             return {"record": type(value).__name__, "fields": fields}
         if isinstance(value, tuple):

@@ -16,7 +16,7 @@ from imtl_jax.heads.targets import class_weights
 PENALTIES = (0.25, 1.0)  # Noise variance over prior variance.
 # A feature's relevance is its own likelihood to this power.
 FOCUS = {"the better features": 0.1, "the best few features": 0.3, "the best feature": 1.0}
-_EVIDENCE_CAP = 100  # Subjects. With more, every focus would leave one feature.
+_EVIDENCE_CAP = 100  # Subjects count up to this; beyond it, each focus would keep one feature.
 _NEGLIGIBLE = 1e-7
 _REFERENCES = 1024  # The most features that each one is compared with.
 _FEW = 150  # Up to so many subjects, all the members' kernels together are quick and small.

@@ -61,7 +61,7 @@ class Rows(NamedTuple):
         if self.witnesses is not None:
             peaks = self._scores_at()[1]
             own.names[peaks] = "peak of " + columns.names[-len(peaks) :]
-            # Whatever else seems to help is more often a trait of the training patients or wells.
+            # For a rare signal, features other than the peaks mostly tell patients or wells apart.
             if self.witnesses.rare:
                 own.spare[:], own.spare[peaks] = True, False
             elif self.witnesses.rare is not None:

@@ -59,7 +59,7 @@ def with_observed(images: Images, observed: Any) -> Images:
     count, whole = images.present.shape[1], len(getattr(observed, "shape", ())) > 1
     if whole and not images.from_files and not np.ptp(images.shapes, axis=0).any():
         checks.check_mask_shape(observed.shape, images.shape)
-    if not np.shape(observed[:0]) or len(observed) != len(images):
+    if getattr(observed, "ndim", 1) == 0 or len(observed) != len(images):
         raise ValueError(f"observed must have a row for each of {len(images)} subjects")
     for n, shape in enumerate(map(tuple, images.shapes.tolist())):
         given = tuple(observed.shape[1:]) if whole else np.shape(observed[n])

@@ -15,7 +15,7 @@ _RANGES_APART = 3  # A ratio of peaks that sample types explain better than spec
 
 
 class ChannelRule(NamedTuple):
-    """It is settled by all the files together, and then applied to each."""
+    """It is chosen once, from all the files' headers, and then applied to each file."""
 
     modalities: tuple[str, ...] | None
     stated: bool  # Whether the user gave these names, which may then rename a file's channels.

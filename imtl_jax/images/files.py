@@ -77,7 +77,7 @@ def open_files(table: Table, reading: Reading, cache: Cache, faults: Faults) -> 
     present[:] = [[dtype is not None for dtype in header.types] for header in headers]
 
     def source(n: int) -> tuple[Pixels, Mask]:
-        header, pixels = decode(entries[n], reading, cache)
+        header, pixels = decode(entries[n], reading._replace(lazy=headers[n].lazy), cache)
         if (header.shape, header.names) != (headers[n].shape, headers[n].names):
             raise ValueError(f"{names[n]} has changed since it was first read")
         return take_channels(pixels, orders[n]), None
@@ -99,7 +99,7 @@ def open_files(table: Table, reading: Reading, cache: Cache, faults: Faults) -> 
 
 
 def _spacings(headers: np.ndarray, names: list[str], reading: Reading) -> np.ndarray:  # (N, D)
-    """A file's 1 mm may be a default, so it counts only beside real spacings or for a model's.
+    """Exactly 1 mm is often a placeholder, so it counts only if other files or the model have one.
 
     In a new study, spacings count only if half of it has them.
     """

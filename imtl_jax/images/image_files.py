@@ -49,13 +49,18 @@ class ImageFiles:
     ) -> None:
         names = [os.fspath(next(filter(None, files_of(entry)), "")) for entry in paths]
         self.table, self.cache = Table(names, list(paths)), Cache()
-        # As an array it has never aligned a subject's files, nor reduced grey saved as colour.
+        # Indexing does not align a subject's files, and grey saved as RGB stays three channels.
         self.reading = Reading(axes, variable, align=False, keep_colour=True, spaced=False)
         self.pickled = pickled  # By subject, the pixels that a pickle of release 1 or 2 held.
 
     @functools.cached_property
     def _images(self) -> Images:
         return open_files(self.table, self.reading, self.cache, Faults())
+
+    @property
+    def is_its_files(self) -> bool:
+        """False if it holds other pixels, as an old pickle or a subclass may."""
+        return not self.pickled and type(self).__getitem__ is ImageFiles.__getitem__
 
     @property
     def ndim(self) -> int:

@@ -26,9 +26,13 @@ Source = Callable[[int], tuple[Pixels, Mask]]
 _MOST_ENLARGED = 32
 
 
+def _no_mask(_: int) -> Mask:
+    return None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Images:
-    """The fields down to `headers` have a row for each subject. Each method gives new `Images`."""
+    """The fields from `names` to `headers` have a row for each subject. Methods give new `Images`."""
 
     names: np.ndarray  # (N,) what messages call each subject
     shapes: np.ndarray  # (N, D)
@@ -41,9 +45,10 @@ class Images:
     has_masks: bool = False
     from_files: bool = True  # False for a caller's arrays, whose axes may have been swapped.
     cache: Cache = dataclasses.field(default_factory=Cache)
-    array: Any = None  # The array that `source` gives the rows of, if that is all it does.
+    array: Any = None  # The unchanged array behind `source`, if any, to read runs of subjects from.
+    array_mask: Callable[[int], Mask] = _no_mask  # Of a row of that array.
     surveyed: dict[int, Any] = dataclasses.field(default_factory=dict)  # By row: see `survey`.
-    described: list[Any] = dataclasses.field(default_factory=list, init=False)  # See `features_of`.
+    described: list[Any] = dataclasses.field(default_factory=list, init=False)  # The last features.
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -91,8 +96,9 @@ class Images:
             else:
                 pixels = np.zeros((count, *self.shape[1:]), np.float32)
             for k, n in enumerate(rows):
-                seen = None
-                if not in_one_run:
+                if in_one_run:
+                    seen = self.array_mask(int(wanted[k]))
+                else:
                     pixels[k], seen = self.read(n)
                 if mask is not None:
                     mask[k][self.present[n]] = True
@@ -118,6 +124,19 @@ class Images:
     @property
     def modality_names(self) -> Sequence[str]:
         return self.modalities or [f"modality {m + 1}" for m in range(self.present.shape[1])]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the pixels themselves, as `source` is a closure."""
+        held = [self.read(n) for n in range(len(self))]
+        facts = self.names, self.shapes, self.spacings, self.present, np.arange(len(self))
+        return Images, (
+            *facts,
+            self.headers,
+            held.__getitem__,
+            self.modalities,
+            self.has_masks,
+            self.from_files,
+        )
 
     def take(self, subjects: np.ndarray) -> "Images":
         """Some of the subjects, in any order."""
@@ -150,13 +169,18 @@ class Images:
         return self.derived(source, present=self.present[:, order], modalities=tuple(names))
 
     def masked(self, mask_of: Callable[[int], Mask]) -> "Images":
-        """Only what lies in a subject's further mask still counts."""
+        """Adds a mask. A pixel counts only if the old and the new mask both allow it."""
+
+        def both(n: int, old: Mask) -> Mask:
+            return old if (new := mask_of(n)) is None else new if old is None else old & new
 
         def source(n: int) -> tuple[Pixels, Mask]:
-            (pixels, old), new = self.open(n), mask_of(n)
-            return pixels, new if old is None else old if new is None else old & new
+            pixels, old = self.open(n)
+            return pixels, both(n, old)
 
-        return self.derived(source, has_masks=True)
+        array = self.array if np.array_equal(self.rows, range(len(self))) else None
+        in_runs = {"array": array, "array_mask": lambda n: both(n, self.array_mask(n))}
+        return self.derived(source, has_masks=True, **in_runs)
 
     def under(self, mask: np.ndarray | None) -> "Images":
         """`masked`, by one mask for all subjects."""

@@ -118,7 +118,7 @@ class Regions:
 
     @functools.cached_property
     def _level(self) -> _Level:
-        """The smallest that need not be enlarged. Smaller levels have not heeded a mask."""
+        """The smallest that is large enough. With a mask the largest, as others mix its pixels in."""
         each = self.levels.each[: None if self.mask is None else 1]
         wanted = np.minimum(self.size, each[0].shape[1:])
         enough = [v for v in each if (wanted <= np.multiply(v.shape[1:], SAME)).all()]
@@ -126,7 +126,7 @@ class Regions:
 
     @functools.cached_property
     def _token(self) -> object:
-        """Stands for it in the cache, which must not keep its file open."""
+        """A key for the cache that holds no reference to the open file."""
         return object()
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 What is found stays with the `Images`, and with every fold that is taken from them.
 """
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ _MOST_JOINED = 0.5  # The share of the subjects in one group beyond which folds 
 class Findings(NamedTuple):
     ranges: np.ndarray  # (M, 2) each modality's least and greatest finite value that counts, or NaN
     fault: str | None
-    # Of the pixels that count; and of a masked file's whole image, which two rows may share.
+    # Of the masked image and, for masked files, of the whole: one image may have two masks.
     fingerprints: list[Fingerprint]
 
 
@@ -64,17 +65,17 @@ def check_pixels(images: Images) -> None:
 
 
 def copies_in(images: Images) -> Copies:
-    """Subjects with the same pixels, and those that share even one file."""
+    """Subjects with the same pixels, and those that share a file, unless most do, as an atlas."""
     copies = Copies(np.arange(len(images)))
     if images.shapes.prod(axis=1).min() * images.present.shape[1] >= _FEWEST_VALUES:
         for view in zip(*(each.fingerprints for each in survey(images)), strict=True):
             copies = copies.linked(enumerate(find_copies(view).ids))
-    firsts: dict[object, int] = {}
-    return copies.linked(
-        (n, firsts.setdefault((file.resolve(), series), n))
-        for n, header in enumerate(() if images.headers is None else images.headers)
-        for file, series in map(split_series, filter(None, header.files))
-    )
+    users = collections.defaultdict(list)
+    for n, header in enumerate(() if images.headers is None else images.headers):
+        for file, series in map(split_series, filter(None, header.files)):
+            users[file.resolve(), series].append(n)
+    few = (each for each in users.values() if len(each) <= max(2, _MOST_JOINED * len(images)))
+    return copies.linked((each[0], n) for each in few for n in each[1:])
 
 
 def groups_with_copies(

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from imtl_jax.core.layers import Layers
+from imtl_jax.core import checks
+from imtl_jax.core.layers import Layers, individual_images, population
+from imtl_jax.core.numerics import where
 from imtl_jax.heads.fitted import Head
 from imtl_jax.model.inputs import place_new
 from imtl_jax.model.predicting import HeadInput, head_input, outputs
@@ -22,8 +25,9 @@ class Portrait(NamedTuple):
     row: int  # The subject that spoke most for its bag's prediction.
     parts: np.ndarray  # (n,) each subject's part in that prediction
     image: np.ndarray  # (M, p_1, ..., p_D), NaN where unobserved
-    layers: Layers
-    evidence: np.ndarray  # (p_1, ..., p_D)
+    shared: np.ndarray  # (M, p_1, ..., p_D)
+    own: np.ndarray  # (1 or M, p_1, ..., p_D)
+    evidence: np.ndarray | None  # (p_1, ..., p_D)
     shape: tuple[int, ...]  # The subject's own.
 
 
@@ -51,15 +55,28 @@ def portray(model: Model, study: Study) -> Portrait:
     evidence = _evidence(model, placement, directions[row], slopes[row])[box][0]
     if parts is not None:
         evidence = evidence + (parts[row] - evidence.sum()) / evidence.size
-    weights, bases, own = encode_all(model.extractor, placement)
-    bases, own = (
-        tuple(x[:, span] for x, span in zip(xs, box[1:], strict=True)) for xs in (bases, own)
-    )
-    image, shape = (
-        np.ma.filled(placement.images.counted(0)[box].astype(np.float32), np.nan),
-        tuple(cut.shapes[0].tolist()),
-    )
-    return Portrait(int(row[0]), towards_call, image, Layers(weights, bases, own), evidence, shape)
+    image = np.ma.filled(placement.images.counted(0).astype(np.float32), np.nan)
+    shared, own = _parts(encode_all(model.extractor, placement))
+    shape = tuple(cut.shapes[0].tolist())
+    return Portrait(int(row[0]), towards_call, image[box], shared[box], own[box], evidence, shape)
+
+
+def portray_fitted(
+    layers: Layers, row: int, image: np.ndarray, observed: np.ndarray | None
+) -> Portrait:
+    """Of one subject of a decomposition, which predicts nothing and so has no evidence."""
+    if not -len(layers.weights) <= row < len(layers.weights):
+        raise ValueError(f"the fit has {len(layers.weights)} subjects, so there is no row {row}")
+    x, mask = checks.as_images(image[None], observed)
+    weights, own = jax.tree.map(lambda each: each[row][None], (layers.weights, layers.individual))
+    parts = _parts(checks.as_layers(Layers(weights, layers.bases, own), x))
+    shown = x if mask is None else where(mask, x, np.nan)
+    return Portrait(row, np.zeros(1), np.asarray(shown[0]), *parts, None, image.shape[1:])
+
+
+def _parts(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
+    """The first subject's shared part and own part."""
+    return np.asarray(population(layers)[0]), np.asarray(individual_images(layers.individual)[0])
 
 
 def importances(model: Model, rows: np.ndarray, spread: np.ndarray) -> np.ndarray:  # (F,)

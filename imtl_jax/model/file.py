@@ -9,6 +9,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from imtl_jax.core.individual import Individual
+from imtl_jax.core.low_rank import LowRank
+from imtl_jax.core.sparse import Sparse
 from imtl_jax.formats.archive import read_archive, write_archive
 from imtl_jax.formats.image import File
 from imtl_jax.heads.bags import Pooling
@@ -33,7 +36,7 @@ from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
 _FORMAT, _VERSION = "imtl model", 3
 _HEAD_PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead, PoissonHead)
-_STUDY_PARTS = (Recipe, Grid, NoveltyModel, Rows, Pooling, Covariate, Witnesses)
+_PARTS = (Sparse, LowRank, Recipe, Grid, NoveltyModel, Rows, Pooling, Covariate, Witnesses)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
 
 
@@ -43,6 +46,8 @@ def write_model(model: Model, path: File) -> None:
     for what, is_code in {
         "head": any(hasattr(head, "fit") for head in options.heads()),
         "feature function": any(family(key).records is None for key in options.families()),
+        "kind of individual layer": isinstance(options.individual, Individual)
+        and not isinstance(options.individual, Sparse | LowRank),
         "constraint": callable(options.constraint),
     }.items():
         if is_code:
@@ -81,7 +86,7 @@ def read_model(path: File) -> Model:
 
 def _records() -> dict[str, Callable[..., object]]:
     learned = [kind for key in HOMES for kind in family(key).records or ()]
-    kinds = (*_HEAD_PARTS, *_STUDY_PARTS, *_SUPERVISED_PARTS, *learned)
+    kinds = (*_HEAD_PARTS, *_PARTS, *_SUPERVISED_PARTS, *learned)
     return {kind.__name__: kind for kind in kinds} | {"Familiar": NoveltyModel}  # From version 2.
 
 

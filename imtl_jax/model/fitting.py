@@ -111,7 +111,7 @@ def _untrained(
     extractor = Extractor(tuple(np.zeros((count, p, 0)) for p in grid.shape), 0, None, False)  # type: ignore[misc]
     pooled = study.bags is not None and estimator != "IMTLTransformer"
     recipe = recipe._replace(
-        mask=None if recipe.tile else recipe.mask,  # It fits no other large image.
+        mask=None if recipe.tile else recipe.mask,  # It would not fit a new slide.
         per_group=pooled,
         grouped=recipe.grouped or (pooled and not recipe.per_group),
     )
@@ -250,7 +250,7 @@ def _supervised(
 
 def head_problem(model: Model, study: Study) -> tuple[Problem, Columns]:
     """What a model's head was tuned on, from its training study, so that another can be."""
-    with gathered(hold=True):  # The fit has said it all.
+    with gathered(hold=True):  # The fit has given these warnings already.
         plan = _plan(model, study, None, model.options.decompositions()[0].seed, False)
         described = _described(study, features_of(model, study.images))
     rows, seen = learn_rows(described, plan, study.bags is not None)

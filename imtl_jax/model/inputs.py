@@ -94,7 +94,7 @@ def subjects_for(
     """What a caller gives, prepared for the model. The arguments are those of `with_given`.
 
     A study is read again by the model's recipe, mostly from its cache. A list of files is read by
-    it too, but never tiled, so that features have a row for each file. An array is taken as it is.
+    it too, but never tiled, so that features have a row for each file. An array is only masked.
     """
     recipe = model.recipe
     if isinstance(X, Study) and X.origin is not None:
@@ -104,14 +104,15 @@ def subjects_for(
         ]
         with gathered(drop=lambda note: note in X.notes):
             study = read_new(model, *X.origin, X.images.cache, *lacking)
-        if len(study) != len(X):
+        if not np.array_equal(study.paths, X.paths):
             raise ValueError(
-                f"read the study as the model's was, with {option('masks', recipe.masks)}"
+                "read as the model's training study was, this study has other images: either its "
+                f"files have changed, or it must be read with {option('masks', recipe.masks)}"
             )
     elif isinstance(X, Study):
         study = as_study(X, reading_for(model, Reading()))
         study = study if X.prepared else study.replace(recipe=recipe)
-    elif recipe.release < 3:  # Then only the command had a recipe, and `ImageFiles` was an array.
+    elif recipe.release < 3:  # It reads files with no options, and `ImageFiles` as an array.
         reading = reading_for(model, Reading())._replace(
             axes=None, variable=None, masks=None, spacing=None
         )
@@ -125,6 +126,8 @@ def subjects_for(
             study = study.replace(recipe=recipe._replace(tile=None))
             if recipe.masks == "use" and observed is None and not study.images.has_masks:
                 warn(_NO_MASKS)
+        elif recipe.mask is not None and (study.images.shapes == recipe.mask.shape[1:]).all():
+            study = study.replace(images=study.images.under(recipe.mask))
     study = with_given(study, observed, spacing, covariates, **columns)
     return prepare(study, model.grid.usual, new=True)
 
@@ -133,13 +136,15 @@ def place(images: Images, grid: Grid, options: Options, new: bool) -> tuple[Plac
     """The images on the grid and on the devices, with a warning of whatever that costs them."""
     for caution in grid.cautions(images, new):
         warn(caution, GridWarning)
-    cut, memory = grid.cut(images), options.memory
-    if memory is not None:  # What the cache may take, from sizes alone, so all processes agree.
-        decoded = images.shapes.prod(axis=1) * (images.from_files and images.array is None)
-        resampled = cut.sizes.prod(axis=1) * (cut.sizes != images.shapes).any(axis=1)
-        values = (decoded + resampled).sum() * images.present.shape[1]
-        memory -= min(cache.SHARE * memory, 8.0 * values)
-    return Placement(images.windows(cut), options.devices, memory, bool(options.verbose)), cut
+    cut = grid.cut(images)
+    # The cache's share of the memory comes from shapes alone, so that all processes agree on it.
+    decoded = images.shapes.prod(axis=1) * (images.from_files and images.array is None)
+    resampled = cut.sizes.prod(axis=1) * (cut.sizes != images.shapes).any(axis=1)
+    cached = 8.0 * (decoded + resampled).sum() * images.present.shape[1]
+    running = options.devices, options.memory, bool(options.verbose)
+    return Placement(
+        images.windows(cut), *running, min(cached, cache.SHARE * (options.memory or 0))
+    ), cut
 
 
 def place_new(model: Model, images: Images) -> tuple[Placement, Cut]:

@@ -11,6 +11,7 @@ import numpy as np
 from imtl_jax.core import checks
 from imtl_jax.core.api import MAX_ITER
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import Individual
 from imtl_jax.runtime.decomposition import Settings
 from imtl_jax.runtime.families import Features, Key, family, family_keys
 
@@ -35,7 +36,7 @@ class Options(NamedTuple):
     resize: str = "auto"
     constraint: Constraint = None
     bases: Sequence[Any] | None = None
-    individual: bool = True
+    individual: bool | Individual = True
     starts: int = 1
     tol: float = TOL
     max_iter: int = MAX_ITER
@@ -70,13 +71,13 @@ class Options(NamedTuple):
         if tuned:
             ranks = _choices("rank", self.rank, advice.ranks)
             penalties = _choices(
-                "penalty", self.penalty, advice.penalties if self.individual else [1.0]
+                "penalty", self.penalty, advice.penalties if self.individual is True else [1.0]
             )
         each = (
             Settings(
                 rank=checks.check_count("rank", rank if bases is None else bases[0].shape[2]),
                 penalty=float(checks.as_scalar("penalty", penalty, float)),
-                individual=bool(self.individual),
+                individual=checks.as_individual(self.individual, self.constraint),
                 starts=checks.check_count("starts", self.starts),
                 tol=float(checks.as_scalar("tol", self.tol, float)),
                 max_iter=checks.check_count("max_iter", self.max_iter),

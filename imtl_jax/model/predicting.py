@@ -49,7 +49,7 @@ def features_of(model: Model, images: Images, placement: Placement | None = None
 
 
 def remember_features(model: Model, images: Images, features: np.ndarray) -> None:
-    """They stay with the images until another model's do, so a fit's serve `transform` too."""
+    """Keeps them on the images, so that `fit_transform` and a fold describe each one once."""
     images.described[:] = model.extractor, features
 
 

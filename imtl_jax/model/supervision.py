@@ -88,7 +88,7 @@ def supervise(
         observed=observed,
         observed_val=observed_val,
         penalty=extractor.penalty,
-        individual=extractor.individual,
+        individual=extractor.individual is True,
     )
     model = fetch(result.model)
     held_out = Placement(from_arrays(images_val, observed_val), None, None, False)

@@ -60,10 +60,10 @@ def upgraded(content: dict[str, Any]) -> Model:
 def _recipe(fields: dict[str, Any], shape: tuple[int, ...]) -> Recipe:
     """The commands kept theirs in the model's metadata."""
     old, classes = fields["metadata"], fields.get("classes")
-    size = tuple(old.get("size") or shape) if old.get("resized") or old.get("tiled") else None
     from_command = {"resized", "tiled", "mask"} <= old.keys()
     recipe = Recipe(release=1 if fields.get("grid") is None else 2)
     if from_command:
+        size = tuple(old.get("size") or shape)
         recipe = recipe._replace(
             **{name: old[name] for name in _KEPT_AS_THEY_ARE if name in old},
             mask=old["mask"] and _unpacked(**old["mask"]),

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from imtl_jax.core.state import FitResult
 from imtl_jax.estimators.base import LayerEstimator
 from imtl_jax.estimators.predictor import LayerPredictor
 from imtl_jax.plots.style import BLUE, GREY, RED, chart, plain
@@ -51,9 +52,14 @@ def telling(model: LayerPredictor, positive: object) -> tuple[np.ndarray, np.nda
     return model.get_feature_names_out()[top], values[top], sides if len(sides) == 2 else []
 
 
-def convergence(model: LayerEstimator) -> Figure:
+def convergence(model: LayerEstimator | FitResult) -> Figure:
     """A fitted `model`'s objective by iteration, as a share of its first value."""
-    history = np.asarray(model.history_, float)
+    steps = (
+        model.history[: int(model.iterations) + 1]
+        if isinstance(model, FitResult)
+        else model.history_
+    )
+    history = np.asarray(steps, float)
     figure, axes = chart(xlabel="iteration", ylabel="objective, relative to the start")
     axes.plot(history / (history[0] or 1), color=BLUE, marker="." if len(history) < 60 else None)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

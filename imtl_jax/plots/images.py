@@ -1,6 +1,5 @@
 """Pictures of layers and maps. A volume is shown by its most telling slices."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from imtl_jax.core.state import FitResult
 from imtl_jax.estimators.base import LayerEstimator, model_of
 from imtl_jax.estimators.predictor import LayerPredictor
-from imtl_jax.model.explaining import Portrait, portray
+from imtl_jax.model.explaining import Portrait, portray, portray_fitted
 from imtl_jax.model.inputs import subjects_for
 from imtl_jax.plots.overlays import composite, display_range, shrink
 from imtl_jax.plots.style import LAYERS, SIGNED, panels, plain
@@ -23,13 +23,13 @@ _OUTER_SLICES = 4
 _PANEL_PIXELS = 200
 
 
-def population_layers(model: LayerEstimator) -> Figure:
+def population_layers(model: LayerEstimator | FitResult) -> Figure:
     """The patterns that a `model`'s subjects share: a row a modality, and a column a layer.
 
     Up to 6 modalities and 12 layers are drawn, each layer on one scale across its modalities.
     """
     *depths, rows, columns = (
-        np.asarray(b)[:_MOST_MODALITIES, :, :_MOST_LAYERS] for b in model.bases_
+        np.asarray(b)[:_MOST_MODALITIES, :, :_MOST_LAYERS] for b in _bases(model)
     )
     layers = np.einsum("mir,mjr->mrij", rows, columns)
     for depth in depths:  # The slices of a rank-1 layer differ only in scale.
@@ -48,9 +48,10 @@ def population_layers(model: LayerEstimator) -> Figure:
 
 
 def subject(
-    model: LayerPredictor,
+    model: LayerPredictor | FitResult,
     image: ArrayLike,
     *,
+    row: int | None = None,
     observed: ArrayLike | None = None,
     positive: object = None,
     spacing: ArrayLike | None = None,
@@ -59,14 +60,20 @@ def subject(
     """One subject's images, its population and individual layers, and its evidence map.
 
     Args:
-        model: A fitted classifier or regressor.
+        model: A fitted classifier or regressor, or the result of `fit`, which has no evidence.
         image: (M, p_1, ..., p_D), of any size that the model takes. Up to 6 modalities are drawn.
+        row: With the result of `fit`, which of its subjects `image` is.
         observed: (M,) or the image's shape.
         positive: Of two classes, the one whose evidence is red. By default, the second.
         spacing: One number or (D,), in mm.
         covariates: The subject's value of each, if the model needs any.
     """
     seen = None if observed is None else np.asarray(observed, bool)[None]
+    if isinstance(model, FitResult) != (row is not None):
+        raise ValueError("give row= with the result of `fit`, to name its subject, and only then")
+    if isinstance(model, FitResult):
+        assert row is not None
+        return portrait(model, portray_fitted(model.layers, row, np.asarray(image), seen), None)
     spacing = None if spacing is None else np.reshape(spacing, (1, -1))
     table = covariates and {name: [value] for name, value in covariates.items()}
     fitted = model_of(model)
@@ -74,26 +81,24 @@ def subject(
     return portrait(model, portray(fitted, study), positive)
 
 
-def portrait(model: LayerPredictor, found: Portrait, positive: object) -> Figure:
+def portrait(model: LayerPredictor | FitResult, found: Portrait, positive: object) -> Figure:
     """Draws `subject`."""
-    _, _, pixels, layers, strengths, shape = found
+    _, _, pixels, shared, own, evidence, shape = found
     classes = list(getattr(model, "classes_", []))
-    if len(classes) == 2 and positive == classes[0]:  # Evidence is for the second.
-        strengths = -strengths
-    own = functools.reduce(np.multiply.outer, [np.asarray(s)[0] for s in layers.individual])
-    at: Any = _telling_slice(strengths)
-    *depths, rows, columns = map(np.asarray, layers.bases)
-    weights = np.ones((len(pixels), 1)) * np.asarray(layers.weights)
-    for depth, index in zip(depths, at, strict=True):
-        weights = weights * depth[:, index]
-    shared = (rows * weights[:, None]) @ columns.swapaxes(1, 2)
-
+    if evidence is not None and len(classes) == 2 and positive == classes[0]:
+        evidence = -evidence  # It is for the second class.
     own = own / (np.abs(own).max() or 1)  # So that a slice which it misses stays pale.
-    numbers = [int((index + 0.5) * shape[d] / own.shape[d]) + 1 for d, index in enumerate(at)]
+    at: Any = _telling_slice(_strongest(own) if evidence is None else evidence)
+    numbers = [int((index + 0.5) * shape[d] / own.shape[1 + d]) + 1 for d, index in enumerate(at)]
     where = f", slice {', '.join(map(str, numbers))}" if at else ""
-    return _draw_subject(
-        _modalities(model, 20), where, pixels[:, *at], shared, own[at], strengths[at]
-    )
+    planes = (part[:, *at] for part in (pixels, shared, own))
+    plane = None if evidence is None else evidence[at]
+    return _draw_subject(_modalities(model, 20), where, plane, *planes)
+
+
+def _strongest(own: np.ndarray) -> np.ndarray:  # (p_1, ..., p_D)
+    """At each pixel, the value of the modality that is farthest from zero."""
+    return np.take_along_axis(own, np.abs(own).argmax(axis=0)[None], axis=0)[0]
 
 
 def _telling_slice(evidence: np.ndarray) -> tuple[int, ...]:
@@ -107,42 +112,56 @@ def _telling_slice(evidence: np.ndarray) -> tuple[int, ...]:
 def _draw_subject(
     names: list[str],
     where: str,
+    evidence: np.ndarray | None,  # (p, q)
     image: np.ndarray,  # (M, p, q), NaN where unobserved
     shared: np.ndarray,  # (M, p, q)
-    own: np.ndarray,  # (p, q), from -1 to 1
-    evidence: np.ndarray,  # (p, q)
+    own: np.ndarray,  # (1 or M, p, q), from -1 to 1
 ) -> Figure:
-    figure, grid = panels(3, len(names) + 1, 1.5, own.shape)
+    by_modality = len(own) > 1 or evidence is None
+    figure, grid = panels(3 + by_modality, len(names) + (evidence is not None), 1.5, own.shape[1:])
     for m, name in enumerate(names):
         present = np.isfinite(image[m]).any()
         limits, remainder = display_range(image[m] if present else shared[m]), image[m] - shared[m]
         _show(grid[0, m], image[m], cmap="gray", clim=limits)
         _show(grid[1, m], shared[m], cmap="gray", clim=limits)
         _show(grid[2, m], remainder, cmap="gray", clim=display_range(remainder))
+        if by_modality:
+            _show_signed(grid[3, m], own[m % len(own)], 1.0, LAYERS)
         grid[0, m].set_title(name, fontsize=9)
         if not present:
             grid[0, m].annotate("missing", (0.5, 0.5), xycoords="axes fraction", ha="center")
-    evidence = shrink(evidence, _PANEL_PIXELS)
+    labels = (f"image{where}", "population layers", "remainder", "individual layer")
+    for axes, label in zip(grid[:, 0], labels, strict=False):
+        axes.set_ylabel(label, fontsize=9)
+    if evidence is not None:
+        _draw_evidence(grid[:, -1], image, _strongest(own), shrink(evidence, _PANEL_PIXELS))
+    return figure
+
+
+def _draw_evidence(column: Any, image: np.ndarray, own: np.ndarray, evidence: np.ndarray) -> None:
     reach = np.percentile(np.abs(evidence), 99.9) or 1.0
     tint = colormaps[SIGNED](0.5 + 0.35 * np.sign(evidence))[..., :3]
     opacity = np.minimum(np.abs(evidence) / reach, 1)[..., None]
     grey = composite(image, _PANEL_PIXELS)[..., None]
-    grid[0, -1].imshow(opacity * tint + (1 - opacity) * grey, interpolation="none")
-    _show_signed(grid[1, -1], own, 1.0, LAYERS)
-    _show_signed(grid[2, -1], evidence, reach, SIGNED)
-    left = (f"image{where}", "population layers", "remainder")
-    right = ("evidence, overlaid", "individual layer", "evidence")
-    for row, first, last in zip(grid, left, right, strict=True):
-        row[0].set_ylabel(first, fontsize=9)
-        row[-1].set_ylabel(last, fontsize=9)
-        row[-1].yaxis.set_label_position("right")
-    return figure
+    column[0].imshow(opacity * tint + (1 - opacity) * grey, interpolation="none")
+    _show_signed(column[1], own, 1.0, LAYERS)
+    _show_signed(column[2], evidence, reach, SIGNED)
+    labels = ("evidence, overlaid", "individual layer", "evidence")
+    for axes, label in zip(column, labels, strict=False):
+        axes.set_ylabel(label, fontsize=9)
+        axes.yaxis.set_label_position("right")
+    for axes in column[3:]:
+        axes.set_axis_off()
 
 
-def _modalities(model: LayerEstimator, longest: int) -> list[str]:
-    names = model.modalities_
+def _bases(model: LayerEstimator | FitResult) -> Any:
+    return model.layers.bases if isinstance(model, FitResult) else model.bases_
+
+
+def _modalities(model: LayerEstimator | FitResult, longest: int) -> list[str]:
+    names = None if isinstance(model, FitResult) else model.modalities_
     if names is None:
-        names = [f"modality {m + 1}" for m in range(model.image_shape_[0])]
+        names = [f"modality {m + 1}" for m in range(len(_bases(model)[0]))]
     return [plain(name, longest) for name in names[:_MOST_MODALITIES]]
 
 

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from imtl_jax.core.individual import Individual, IndividualLayers
 from imtl_jax.core.layers import Layers
-from imtl_jax.core.state import State, Structure
+from imtl_jax.core.state import Proposal, State, Structure
 from imtl_jax.formats.archive import read_archive, write_archive
 from imtl_jax.runtime.placement import Placement, fetch
 
-_FORMAT, _VERSION = "imtl checkpoint", 2
+_FORMAT, _VERSION = "imtl checkpoint", 3
 
 
 class Checkpoint:
@@ -40,12 +41,23 @@ class Checkpoint:
         # Version 1 lacks three fields. An unknown penalty makes the next step measure afresh.
         lacking = {"broken": np.False_, "risen": np.False_, "penalty": np.float32(np.nan)}
         records = {"State": lambda **fields: State(**lacking | fields | {"model": model})}
-        state = read_archive(self._path, _FORMAT, _VERSION, records | {"Layers": Layers})
+        state = read_archive(
+            self._path, _FORMAT, _VERSION, records | {"Layers": Layers, "Proposal": Proposal}
+        )
+        if isinstance(kind := model.individual, Individual):  # The file has only their leaves.
+            image = jax.ShapeDtypeStruct(self._placement.images.shape[1:], np.float32)
+            one = None if kind.restart else jax.eval_shape(lambda x: kind.start(x, x > 0), image)
+            own = jax.tree.unflatten(
+                jax.tree.structure(IndividualLayers(kind, one)), state.layers.individual
+            )
+            state = state._replace(layers=state.layers._replace(individual=own))
         return _with_rows(state, self._placement.share * len(self._placement.devices))
 
     def save(self, state: State) -> None:
         """Replaces the file atomically. Every process calls this, and the first writes."""
         state = _with_rows(fetch(state), len(self._placement.images))
+        leaves = tuple(jax.tree.leaves(state.layers.individual))
+        state = state._replace(layers=state.layers._replace(individual=leaves))
         if not self._placement.shared or jax.process_index() == 0:
             write_archive(self._path, _FORMAT, _VERSION, state._replace(model=None))  # type: ignore[arg-type]
 
@@ -54,7 +66,7 @@ def _with_rows(state: State, count: int) -> State:
     """Drops or adds blank subjects, so that a fit resumes with any budget and any devices."""
 
     def resize(rows: Any) -> Any:
-        return np.pad(rows[:count], ((0, max(count - len(rows), 0)), (0, 0)))
+        return np.pad(rows[:count], ((0, max(count - len(rows), 0)), *[(0, 0)] * (rows.ndim - 1)))
 
     weights, individual = jax.tree.map(resize, (state.layers.weights, state.layers.individual))
     return state._replace(layers=state.layers._replace(weights=weights, individual=individual))

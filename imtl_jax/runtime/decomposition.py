@@ -12,6 +12,7 @@ import numpy as np
 from imtl_jax.core import checks, solver, stopping
 from imtl_jax.core.api import fit_resident, start_keys
 from imtl_jax.core.constraints import Constraint
+from imtl_jax.core.individual import BuiltIn, Individual
 from imtl_jax.core.layers import Factors
 from imtl_jax.core.state import FitResult, Status, Structure
 from imtl_jax.core.subjects import spread
@@ -30,7 +31,7 @@ class Settings(NamedTuple):
 
     rank: int
     penalty: float
-    individual: bool
+    individual: bool | Individual
     starts: int
     tol: float
     max_iter: int
@@ -70,7 +71,8 @@ class Decomposer:
     def fit(self, settings: Settings) -> Decomposition:
         sizes = self._placement.images.shape[2:]
         settings = settings._replace(constraint=checks.as_constraint(settings.constraint, sizes))
-        if self._size == self._placement.share and self._folder is None:
+        resident = self._size == self._placement.share and self._folder is None
+        if resident and not isinstance(settings.individual, Individual):  # Its layers are not kept.
             result = fit_resident(
                 jax.random.key(settings.seed),
                 *self._placement.load(0, self._size, check=False),
@@ -106,7 +108,7 @@ class Decomposer:
         checkpoint = state = None
         if self._folder is not None:
             shape = self._placement.images.shape
-            identity = repr((self._digest, shape, _fingerprint(settings, shape[2:]), start))
+            identity = repr((self._digest, shape, _fingerprint(settings, shape[1:]), start))
             checkpoint = Checkpoint(self._folder, identity, self._placement)
             state = checkpoint.load(model)
         if state is None:
@@ -118,14 +120,22 @@ class Decomposer:
             state = solver.step(cohort, state, *scalars)
             if checkpoint is not None:
                 checkpoint.save(state)
-        return solver.finish(cohort, state, scalars[0])
+        return solver.finish(cohort, state, scalars[0], keep=False)
 
 
-def _fingerprint(settings: Settings, sizes: tuple[int, ...]) -> tuple:
+def _fingerprint(settings: Settings, shape: tuple[int, ...]) -> tuple:
     """The settings as a checkpoint's name knows them. A function counts by what it computes."""
     *plain, constraint = settings
+    if isinstance(kind := settings.individual, Individual) and not isinstance(kind, BuiltIn):
+
+        def once(x: jax.Array) -> tuple:
+            found = kind.improve((kind.restart or kind.start)(x, x > 0), x, x.sum())
+            return kind.image(found), kind.cost(found)
+
+        code = jax.jit(once).lower(jax.ShapeDtypeStruct(shape, np.float32)).as_text()
+        return tuple(code if each is kind else each for each in plain)
     if callable(constraint):
-        factors = (jax.ShapeDtypeStruct((size,), np.float32) for size in sizes)
+        factors = (jax.ShapeDtypeStruct((size,), np.float32) for size in shape[1:])
         return (*plain, *(jax.jit(constraint).lower(factor).as_text() for factor in factors))
     return tuple(plain if constraint is None else settings)  # Release 1's names have no constraint.
 

@@ -16,6 +16,7 @@ from imtl_jax.core.encoding import (
     encoding_tol,
     solve_subjects,
 )
+from imtl_jax.core.individual import Individual
 from imtl_jax.core.layers import Factors, Layers, population
 from imtl_jax.core.subjects import prepare
 from imtl_jax.features.family import Batch, Family, Layout, Learned, Training
@@ -40,7 +41,7 @@ class Extractor:
     bases: Factors
     penalty: float
     steps: int | None  # Release 1's features stopped encoding after so many; None converges.
-    individual: bool = dataclasses.field(metadata=_STATIC)
+    individual: bool | Individual = dataclasses.field(metadata=_STATIC)
     keys: tuple[Key, ...] = dataclasses.field(default=(), metadata=_STATIC)
     states: tuple[Learned, ...] = ()
     constraint: Any = dataclasses.field(default=None, metadata=_STATIC)
@@ -54,7 +55,9 @@ class Extractor:
     def layout(self, modalities: Sequence[str] | None, spacing: Any = None) -> Layout:
         count, _, rank = self.bases[0].shape
         names = modalities or [f"modality {m + 1}" for m in range(count)]
-        return Layout(names, tuple(basis.shape[1] for basis in self.bases), spacing, rank)
+        return Layout(
+            names, tuple(basis.shape[1] for basis in self.bases), spacing, rank, self.individual
+        )
 
     def widths(self) -> list[int]:
         """How many features each family gives."""

@@ -43,10 +43,16 @@ class Placement:
         devices: None for the default device, "all", or a number of devices.
         memory: Bytes of working memory for each process, or None.
         verbose: Whether to show progress.
+        cached: Bytes of `memory` that batches leave to the cache, if they can.
     """
 
     def __init__(
-        self, images: Images, devices: int | str | None, memory: float | None, verbose: bool
+        self,
+        images: Images,
+        devices: int | str | None,
+        memory: float | None,
+        verbose: bool,
+        cached: float = 0,
     ) -> None:
         self.images, self.verbose = images, verbose and jax.process_index() == 0
         self.devices = _choose(devices)
@@ -59,6 +65,7 @@ class Placement:
         self.memory, self.subject_bytes = memory, 4 * math.prod(images.shape[1:])
         local = len(self.devices) / (jax.process_count() if self.shared else 1)
         self._budget = float(memory or DEFAULT_MEMORY) / local / self.subject_bytes
+        self._cached = cached / local / self.subject_bytes
         self.share = math.ceil(len(images) / len(self.devices))
 
     def plan_fit(self, rank: int) -> int:
@@ -79,7 +86,7 @@ class Placement:
 
     def affordable(self, copies: float, fixed: float = 0) -> int:
         """How many subjects a device can work on, at `copies` of the images each plus `fixed`."""
-        count = int((self._budget - fixed) / copies)
+        count = int((self._budget - self._cached - fixed) / copies)
         short = (fixed + copies) / self._budget
         excess = (fixed + copies - self._budget) * self.subject_bytes
         if self.memory is not None and (self._budget < 1 or excess > _SLACK):
@@ -94,7 +101,9 @@ class Placement:
         size = max(1, min(most, self.affordable(copies, fixed)))
         if self.sharding is not None or self.devices[0].platform != "cpu":
             return Batching(size)
-        return Batching(size, max(1, min(cores(), int(self._budget / (size * copies + fixed)))))
+        return Batching(
+            size, max(1, min(cores(), int((self._budget - self._cached) / (size * copies + fixed))))
+        )
 
     def read(
         self, subjects: Sequence[int], size: int = 0, check: bool = True

@@ -12,7 +12,7 @@ from imtl_jax.heads.covariates import CovariatesLike, as_table
 from imtl_jax.heads.targets import one_each
 from imtl_jax.images.arrays import from_arrays, with_observed, with_spacing
 from imtl_jax.images.image_files import ImageFiles
-from imtl_jax.study.preparing import for_training
+from imtl_jax.study.preparing import for_training, prepare
 from imtl_jax.study.reading import in_order, read, study_of
 from imtl_jax.study.record import Study
 from imtl_jax.tables.finding import masks_beside
@@ -31,7 +31,7 @@ def as_study(X: Any, reading: Reading = _NO_MODEL, observed: Any = None) -> Stud
     Args:
         X: `ImagesLike`.
         reading: How a list of files is to be read, and which modalities are expected.
-        observed: As the caller gave it. It is only looked at here: see `with_given`.
+        observed: Used only to count modalities and to skip the search for masks.
     """
     if isinstance(X, str | os.PathLike):
         raise ValueError(
@@ -43,7 +43,7 @@ def as_study(X: Any, reading: Reading = _NO_MODEL, observed: Any = None) -> Stud
         if X.origin is not None and X.origin[1].lazy and not X.recipe.tile and not X.prepared:
             whole = read(X.origin[0], X.origin[1]._replace(lazy=False), cache=X.images.cache)
             study = X.replace(images=whole.images)  # Slides stay on disk only to be tiled.
-    elif isinstance(X, ImageFiles) and not X.pickled:
+    elif isinstance(X, ImageFiles) and X.is_its_files:
         stated: Any = {k: v for k in ("axes", "variable") if (v := getattr(X.reading, k))}
         reading = reading._replace(**stated, expected_count=reading.expected_count or X.shape[1])
         study = study_of(_with_masks(X.table, reading, observed), reading, "X", cache=X.cache)
@@ -118,4 +118,7 @@ def training_study(
     reading = Reading(
         expected_modalities=names, expected_count=len(names or ()) or None, memory=memory
     )
-    return for_training(with_given(as_study(X, reading, observed), observed, *given, **columns))
+    study = with_given(as_study(X, reading, observed), observed, *given, **columns)
+    if not isinstance(X, Study):  # A list of files has nothing to cut.
+        return study.replace(prepared=True)
+    return prepare(study) if study.labels is None else for_training(study)

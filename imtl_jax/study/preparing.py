@@ -18,7 +18,8 @@ def for_training(study: Study) -> Study:
     """`prepare`, with groups that keep each image's tiles and copies on one side of any split."""
     if study.prepared:
         return study
-    groups = study.paths if study.groups is None and study.recipe.tile else study.groups
+    groups = study.bags if study.groups is None else study.groups
+    groups = study.paths if groups is None and study.recipe.tile else groups
     with gathered() as notes:
         study = study.replace(groups=groups_with_copies(study.images, study.labels, groups))
         study = prepare(study)

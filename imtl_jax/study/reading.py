@@ -21,6 +21,7 @@ from imtl_jax.images.tiles import along_each_axis
 from imtl_jax.notes import Faults, NoLabels, gathered, option, tell, warn
 from imtl_jax.study.record import Recipe, Study
 from imtl_jax.tables import folders, labels, sets
+from imtl_jax.tables.columns import read_bytes
 from imtl_jax.tables.labels import Column, TaskName
 from imtl_jax.tables.modalities import match_modalities
 from imtl_jax.tables.reading import Reading
@@ -59,7 +60,8 @@ def read_study(
         data: A table, a folder of class folders or a set; without labels, any files and folders.
         label: The table's column to predict. By default "label", if there is one; False for none.
         group: Its column of patients, wells or slides. By default "group", if there is one.
-        per_group: Whether a group, or else a tiled image, gets one answer from all its parts.
+        per_group: Whether a group, or else a tiled image, gets one answer from all its parts. For
+            new images it is what `imtl predict` takes a stated group to mean.
         covariates: Columns to predict from as well.
         batch: The column of sites, scanners or plates, which `evaluate` checks.
         task: "classification" or "regression". By default text, two values, or up to ten whole
@@ -74,7 +76,7 @@ def read_study(
         spacing: The column of pixel sizes, or one size for all, such as "0.5um" or (3, 1, 1) in mm.
         size: Crops or pads each image about its centre, to one length or one for each axis.
         tile: Cuts each image into tiles, of one length or one for each axis.
-        memory: Bytes, of which half may keep decoded files. None means 1 GiB.
+        memory: Bytes, of which half may keep decoded files. By default 512 MiB do.
     """
     for name, value, allowed in (
         ("task", task, TaskName),
@@ -88,11 +90,18 @@ def read_study(
         spacing = "x".join(
             np.format_float_positional(x, trim="-") for x in np.array(spacing, float).flat
         )
+    columns = label or None, group, task, None if positive is None else str(positive)
     reading = Reading(
-        axes, variable, _names(modalities) or None, label or None, group, task,
-        None if positive is None else str(positive), masks, mask, spacing, _names(covariates),
-        batch, per_group, _lengths("size", size), _lengths("tile", tile), memory, lazy=tile is not None,
-    )  # fmt: skip
+        axes, variable, _names(modalities) or None, *columns, masks, mask, spacing
+    )._replace(
+        covariates=_names(covariates),
+        batch=batch,
+        per_group=per_group,
+        size=_lengths("size", size),
+        tile=_lengths("tile", tile),
+        memory=memory,
+        lazy=tile is not None,
+    )
     paths = [Path(each) for each in ([data] if isinstance(data, str | os.PathLike) else data)]
     if label is not False and len(paths) == 1:
         try:
@@ -103,7 +112,7 @@ def read_study(
         else:
             tell(notes)
             return study
-    return read(paths, reading._replace(labelled=False, lazy=True))  # A tiled model may follow.
+    return read(paths, reading._replace(labelled=False, lazy=True))  # In case it is to be tiled.
 
 
 def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -125,11 +134,12 @@ def read(
 ) -> Study:
     """With tolerant `faults`, the entries of the subjects in `faults.rows` mean nothing."""
     faults, first = faults or Faults(), data[0] if data else Path()
-    for path in data:
+    for path in data if reading.content is None else ():
         if not split_series(path)[0].exists():
             raise FileNotFoundError(f"there is no file or folder {path}")
     with gathered() as notes:
-        if len(data) == 1 and first.is_file() and first.suffix.lower() in _TABLE_SUFFIXES:
+        if len(data) == 1 and not first.is_dir() and first.suffix.lower() in _TABLE_SUFFIXES:
+            reading = reading._replace(content=reading.content or read_bytes(first))
             table = with_scenes(read_table(first, reading, faults), faults)
             study = study_of(table, reading, first, faults, cache)
         else:

@@ -25,7 +25,7 @@ class Recipe(NamedTuple):
     masks: str | None = None  # As the option, but "use" only if the subjects did have masks.
     mask: np.ndarray | None = None  # (1 or M, p_1, ..., p_D) the one mask of all subjects
     spacing: str | None = None  # As the option: a column or a size.
-    overruled: bool = False  # Whether the files stated a spacing too.
+    overruled: bool = False  # Whether `spacing` overrode the files' own, and so does new files'.
     size: tuple[int, ...] | None = None  # (D,) of the crops, in the files' pixels
     tile: tuple[int, ...] | None = None  # (D,) of the tiles, in pixels of the usual spacing
     group: str | None = None  # The groups' column.
@@ -81,7 +81,7 @@ class Study:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def take(self, rows: np.ndarray) -> "Study":
-        """Some rows, which no longer stand for a table's or for whole images."""
+        """Some rows. The result has no `table`, `origin` or `cut`."""
         columns = (self.labels, self.groups, self.bags, self.batch)
         labels, groups, bags, batch = (None if x is None else x[rows] for x in columns)
         covariates = self.covariates and {k: column[rows] for k, column in self.covariates.items()}

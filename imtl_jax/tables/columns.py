@@ -17,11 +17,14 @@ _UNSAVED = "a formula with no stored value; open the workbook in a spreadsheet a
 class Spreadsheet:
     """The columns under a table's header, found by name whatever its case."""
 
-    def __init__(self, path: Path, known: Sequence[str]) -> None:
+    def __init__(self, path: Path, known: Sequence[str], content: bytes | None = None) -> None:
         """The header is the likeliest row, of any sheet and delimiter, by the `known` names."""
         self.path = path
+        content = content or read_bytes(path)
         with naming(path):
-            self._sheet, header = _find_table(path, _read_sheets(path), set(map(folded, known)))
+            self._sheet, header = _find_table(
+                path, _read_sheets(path, content), set(map(folded, known))
+            )
         self.names = self._sheet.rows[header]
         rows = self._sheet.rows.items()
         self._rows = {n: row for n, row in rows if n > header and row != self.names}
@@ -84,9 +87,13 @@ class Spreadsheet:
         return Column(str(self.path), name, cells, list(self._rows), self._sheet.delimiter == ";")
 
 
-def _read_sheets(path: Path) -> list[Sheet]:
-    check_size(path.stat().st_size)
-    content = path.read_bytes()
+def read_bytes(path: Path) -> bytes:
+    with naming(path):
+        check_size(path.stat().st_size)
+        return path.read_bytes()
+
+
+def _read_sheets(path: Path, content: bytes) -> list[Sheet]:
     if not content.startswith(b"PK\x03\x04"):
         return read_text(path, content)
     from imtl_jax.tables.workbook import read_workbook  # Slow to import, and seldom needed.

@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     lazy: bool = False  # Whether a slide stays on disk, and is given as `Regions`.
     keep_colour: bool = False  # As in `ChannelRule.of`.
     progress: bool = False
+    content: bytes | None = None  # A table as it was first read, for reading it again.
 
     # What a fitted model asks of new images.
     expected_modalities: Sequence[str] | None = None  # To match by name.

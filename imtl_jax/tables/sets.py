@@ -60,6 +60,8 @@ def read_set(path: Path) -> tuple[Table, Any, Any, list[str] | None]:
     named = None if modalities is None else tuple(modalities)
     paths = [f"{path.name}[{n}]" for n in range(subjects)]
     table = Table(paths, [], named, column("label", labels), column("group", groups))
+    if observed is not None and len(observed.shape) == 2:
+        observed = np.asarray(observed[...], bool)
     return table, images, observed, names
 
 

@@ -78,7 +78,9 @@ def read_table(path: Path, reading: Reading, faults: Faults) -> Table:
         faults: Is given those that spoil only a row, or only a column.
     """
     asked = [reading.label, reading.group, reading.spacing, reading.batch, *reading.covariates]
-    columns = Spreadsheet(path, [*_PATH_NAMES, *_LABEL_NAMES, *_GROUP_NAMES, *filter(None, asked)])
+    columns = Spreadsheet(
+        path, [*_PATH_NAMES, *_LABEL_NAMES, *_GROUP_NAMES, *filter(None, asked)], reading.content
+    )
 
     def named(name: str | None, optional: bool = False) -> Column | None:
         try:

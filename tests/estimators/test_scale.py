@@ -161,7 +161,7 @@ def test_a_constraint_holds_when_streamed_and_has_checkpoints_of_its_own(tmp_pat
 def test_a_checkpoint_knows_a_projection_by_what_it_computes():
     def name(limit):
         settings = Settings(2, 1.0, True, 1, 1e-3, 10, 0, lambda x: x.clip(-limit, limit))
-        return _fingerprint(settings, (12, 12))
+        return _fingerprint(settings, (2, 12, 12))
 
     assert name(1.0) == name(1.0) != name(2.0)
 

@@ -10,7 +10,8 @@ from experiments.timing import measure, solver
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmark reads memory from /proc")
 @pytest.mark.filterwarnings("ignore:Selected no copy")
 @pytest.mark.parametrize(
-    ("section", "rows"), [("simulation", 4), ("large", 4), ("nonnegative", 3), ("padded", 2)]
+    ("section", "rows"),
+    [("simulation", 4), ("large", 6), ("sparse", 2), ("nonnegative", 3), ("padded", 2)],
 )
 def test_a_section_gives_its_table(monkeypatch, section, rows):
     # New processes, or a new cache, would each compile everything again.

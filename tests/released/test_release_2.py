@@ -129,3 +129,17 @@ def test_every_pickle_opens_in_a_new_process():
     for first in ("files", "classifier"):
         ordered = sorted(files, key=lambda path: path.stem != first)
         subprocess.run([sys.executable, "-W", "ignore", "-c", code, *ordered], check=True)
+
+
+def test_a_users_own_metadata_is_not_taken_for_the_commands(monkeypatch):
+    monkeypatch.setattr(
+        imtl.IMTLClassifier, "__setstate__", lambda self, state: vars(self).update(state)
+    )
+    state = vars(opened("classifier")) | {"metadata_": {"resized": True, "size": 16}}
+    monkeypatch.undo()
+    model = imtl.IMTLClassifier.__new__(imtl.IMTLClassifier)
+    model.__setstate__(state)
+    assert model.metadata_ == {"resized": True, "size": 16}
+    np.testing.assert_allclose(
+        model.predict_proba(X_NEW), EXPECTED["classifier predict_proba"], atol=1e-3
+    )

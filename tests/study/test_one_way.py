@@ -16,6 +16,9 @@ import pytest
 import sklearn
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import imtl_jax as imtl
 from imtl_jax.cli.main import main
@@ -200,3 +203,54 @@ def test_a_backbone_without_its_extra_gives_the_install_line(imtl_command, monke
     monkeypatch.delenv("IMTL_BACKBONE_WEIGHTS", raising=False)
     words = ["fit", "plain/train.csv", "--model", "unused", "--backbone", "dinov2-small"]
     assert "pip install" in imtl_command(*words, code=1)[1].splitlines()[-1]
+
+
+PATHS = [f"plain/{n}.tif" for n in range(frozen.TRAINING)]
+
+
+def test_a_copy_among_files_in_bags_joins_their_bags(said):
+    paths = [*PATHS[:4], PATHS[0], *PATHS[5:]]
+    imtl.IMTLClassifier(**QUICK).fit(paths, Y, bags=frozen.facts(32)["bags"])
+    result = imtl.evaluate(imtl.PixelSummaryClassifier(), paths, Y, folds=2)
+    assert "plain/0.tif = plain/0.tif" in said() and "no groups were given" in said()
+    assert result.folds[0] == result.folds[4] and "kept whole" not in result.method
+
+
+def test_a_file_that_all_subjects_share_hides_no_true_copy(tmp_path):
+    for n in range(17):
+        np.save(tmp_path / f"{n}.npy", X[n, 0])
+    rows = [[tmp_path / f"{n % 16}.npy", tmp_path / "16.npy"] for n in range(32)]
+    result = imtl.evaluate(imtl.PixelSummaryClassifier(), rows, Y)
+    assert_array_equal(result.folds[:16], result.folds[16:])
+
+
+def test_a_study_is_what_was_read_whatever_becomes_of_its_table():
+    model, table = fitted("plain"), Path("plain/changing.csv")
+    table.write_text("\n".join(["path", *(f"{n}.tif" for n in range(4))]))
+    study = imtl.read_study(table)
+    table.write_text("\n".join(["path", *(f"{n}.tif" for n in range(5, 9))]))
+    for each in (study, pickle.loads(pickle.dumps(study))):
+        assert_allclose(model.predict_proba(each), model.predict_proba(X[:4]), rtol=1e-5)
+
+
+def test_a_remembered_mask_holds_for_arrays_too():
+    model = fitted("plain", "--mask", "plain/mask.tif")
+    assert_allclose(model.predict_proba(X), model.predict_proba(PATHS), rtol=1e-5)
+
+
+def test_a_subclass_of_image_files_keeps_its_own_pixels():
+    class Halved(imtl.ImageFiles):
+        def __getitem__(self, key):
+            return super().__getitem__(key) / 2
+
+    model = fitted("plain")
+    assert_allclose(model.transform(Halved(PATHS)), model.transform(X / 2), rtol=1e-5)
+
+
+def test_a_pipeline_may_cache_its_steps(tmp_path):
+    steps = imtl.IMTLTransformer(2, features="paper"), StandardScaler(), LogisticRegression()
+    cached, plain = (
+        imtl.evaluate(make_pipeline(*steps, memory=folder), X, Y, folds=2)
+        for folder in (str(tmp_path), None)
+    )
+    assert_allclose(cached.probabilities, plain.probabilities, atol=1e-4)
