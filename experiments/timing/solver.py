@@ -17,14 +17,13 @@ from third_party.cp_peers import PEERS, tensorly_nonnegative, tensorly_robust
 _RANK, _LARGE_RANK, _ITERATIONS = 11, 10, 11
 _SLOW_ROUNDS = 2  # for work that takes seconds
 _MODELS = {"population layers": False, "whole model": True}
-_KINDS = imtl.Sparse(), imtl.LowRank(3)
 
 
 class _Entry(NamedTuple):
     """A row of a table: a peer, or one of our models."""
 
     name: str
-    individual: bool | imtl.Individual = True
+    individual: "bool | imtl.Individual" = True  # Quoted, so as to leave room for another release.
     folder: str | None = None  # Another release's checkout.
 
 
@@ -47,7 +46,8 @@ def simulation(size: Size, release_1: str | None = None) -> str:
 
 def large(size: Size, release_1: str | None = None) -> str:
     """One iteration on a large array, and the peak memory of a fit."""
-    entries = _entries(release_1) + [_Entry(f"IMTL, {kind!r}", kind) for kind in _KINDS]
+    kinds = imtl.Sparse(), imtl.LowRank(3)
+    entries = _entries(release_1) + [_Entry(f"IMTL, {kind!r}", kind) for kind in kinds]
     results = [in_new_process(_iteration, entry, size) for entry in entries]
     read = min(read for _, read, _ in results)
     rows = [
@@ -150,7 +150,8 @@ def _fits(entry: _Entry, size: Size, cache: str, draws: int) -> tuple[float, lis
 def _iteration(entry: _Entry, size: Size) -> tuple[float, float, float]:
     """Seconds an iteration, seconds to sum the array, and peak memory in units of the array.
 
-    An iteration is the difference between a long fit and a short one, over the extra count. Memory
+    An iteration is the difference between a long fit and a short one, over the extra count, or
+    for an `Individual` kind one `step`. Memory
     counts the images themselves, but not the runtime and its compiler.
     """
     images, peer = measure.noisy_layers(*size.large), PEERS.get(entry.name)
@@ -168,6 +169,11 @@ def _iteration(entry: _Entry, size: Size) -> tuple[float, float, float]:
         run(1)  # The first touch of its memory would swamp the difference.
         counts, rounds = (1, 3), min(size.rounds, _SLOW_ROUNDS)
         works = [functools.partial(run, count) for count in counts]
+    elif not isinstance(entry.individual, bool):  # Its start and end would swamp that too.
+        placed, rounds, counts = jax.device_put(images), size.rounds, (0, 1)
+        jax.block_until_ready(compiled(placed, 0.0))
+        state = imtl.begin(jax.random.key(0), placed, rank=_LARGE_RANK, individual=entry.individual)
+        works = [functools.partial(int), functools.partial(jax.jit(imtl.step), state, placed)]
     else:
         placed, rounds = jax.device_put(images), min(size.rounds, 3)
         counts = int(compiled(placed, 1e9).iterations), int(compiled(placed, 0.0).iterations)

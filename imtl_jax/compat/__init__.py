@@ -1,1 +1,1 @@
-"""What only stored models need: moved classes, upgraded records, superseded features."""
+"""What only stored models need: moved classes, and superseded features."""

@@ -162,11 +162,21 @@ def loss(
 
 
 def settled(
-    kind: Individual, problem: Problem, parameters: Parameters, tol: jax.Array, max_iter: jax.Array
+    kind: Individual,
+    problem: Problem,
+    parameters: Parameters,
+    tol: jax.Array,
+    max_iter: jax.Array,
+    roughly: bool = False,
 ) -> tuple[Parameters, jax.Array, jax.Array]:
-    """Steps until each subject's layer stops changing. Also gives who converged, and the steps."""
+    """Steps until each subject's layer stops changing. Also gives who converged, and the steps.
+
+    `roughly` also stops at a change that the objective is too coarse to show. A layer that holds
+    only noise would otherwise drift for hundreds of steps.
+    """
     count, images = len(problem.residual), jax.vmap(kind.image)
-    rounding = (8 * epsilon(problem.residual)) ** 2 * jnp.sum(flat(problem.residual) ** 2, axis=1)
+    eps = epsilon(problem.residual)
+    rounding = (8 * eps) ** (1 if roughly else 2) * jnp.sum(flat(problem.residual) ** 2, axis=1)
 
     def step(carry: tuple) -> tuple:
         old, moving, converged, steps = carry

@@ -221,7 +221,7 @@ def _settle_rows(
                 jnp.asarray(encoding_tol(images.dtype), images.dtype),
                 jnp.int32(ENCODING_STEPS),
             )
-            parameters = span.settled(kind, problem, parameters, *limits)[0]
+            parameters = span.settled(kind, problem, parameters, *limits, roughly=True)[0]
             return parameters, *span.solution(kind, problem, parameters)[1:]
 
         best = settle(span.started(kind, problem))

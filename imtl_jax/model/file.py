@@ -36,7 +36,8 @@ from imtl_jax.supervised.model import SupervisedModel, Units, outputs
 
 _FORMAT, _VERSION = "imtl model", 3
 _HEAD_PARTS = (Scaling, LinearHead, Terms, BlendHead, KernelHead, PoissonHead)
-_PARTS = (Sparse, LowRank, Recipe, Grid, NoveltyModel, Rows, Pooling, Covariate, Witnesses)
+_KINDS = (Sparse, LowRank)
+_PARTS = (*_KINDS, Recipe, Grid, NoveltyModel, Rows, Pooling, Covariate, Witnesses)
 _SUPERVISED_PARTS = (Supervision, SupervisedModel, Units, PatchFilters, SeparableFilters)
 
 
@@ -47,7 +48,7 @@ def write_model(model: Model, path: File) -> None:
         "head": any(hasattr(head, "fit") for head in options.heads()),
         "feature function": any(family(key).records is None for key in options.families()),
         "kind of individual layer": isinstance(options.individual, Individual)
-        and not isinstance(options.individual, Sparse | LowRank),
+        and not isinstance(options.individual, _KINDS),
         "constraint": callable(options.constraint),
     }.items():
         if is_code:
