@@ -43,7 +43,6 @@ from .notes import UnusualImagesWarning as UnusualImagesWarning
 from .simulation import simulate as simulate
 from .simulation import simulate_hidden_signal as simulate_hidden_signal
 from .study.reading import read_study as read_study
-from .study.record import Study as Study
 from .supervised.api import fit_supervised as fit_supervised
 from .supervised.api import predict_supervised as predict_supervised
 

@@ -138,6 +138,7 @@ def _checked(
 ) -> tuple[Layers, Observations]:
     x, mask = checks.as_images(images, observed)
     subjects, modalities, *sizes = x.shape
+    checks.as_switch(getattr(layers.individual, "kind", True), "a block")
     chex.assert_shape(layers.weights, (subjects, None))
     chex.assert_shape(list(layers.bases), [(modalities, p, layers.weights.shape[1]) for p in sizes])
     chex.assert_shape(list(layers.individual), [(subjects, p) for p in sizes])

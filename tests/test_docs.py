@@ -26,6 +26,7 @@ def methods(thing):
     """A class's public methods that have a docstring of ours or take arguments."""
     for name, method in inspect.getmembers(thing, inspect.isfunction):
         ours = inspect.isclass(thing) and method.__module__.startswith("imtl_jax.")
+        ours = ours and method.__name__ == name  # Not a field's default.
         if ours and not name.startswith("_") and (method.__doc__ or arguments(method)):
             yield name, method
 

@@ -60,6 +60,7 @@ def test_a_room_says_what_it_is_for_and_touches_no_private_name_of_another(room)
     used = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
     used |= {name[-1] for name in imports(f"imtl_jax/{room}")}
     of_others = {"_replace", "_asdict", "_make", "_fields", "_field_defaults", "_get_param_names"}
+    of_others.add("_worksheet_path")  # openpyxl has no other way to a sheet's XML.
     of_old_pickles = {"_axes", "_variable", "_kept"}
     assert {
         name for name in used if re.match("_[a-zA-Z]", name)

@@ -27,8 +27,8 @@ MAX_ITER = 1000
 TOL = 1e-4
 CANCELLING = (
     "the shared layers mostly cancel each other: apart they have {ratio:,.0f} times the energy of "
-    "their sum, so one alone means little. Try a lower rank, or Sparse() or LowRank(k), whose ridge "
-    "holds them back; `stability` says which layers replicate."
+    "their sum, so one alone means little. Try a lower rank, or Sparse() or LowRank(k), whose "
+    "ridge holds them back; `stability` says which layers replicate."
 )
 _MOST_CANCELLATION = 10
 
@@ -78,7 +78,7 @@ def fit(
             finite. Under `jit` those give the status `NOT_FINITE`.
 
     Warns:
-        RuntimeWarning: Outside `jit`, with the status `STEP_FAILED`, or if the layers mostly cancel.
+        RuntimeWarning: Outside `jit`, with the status `STEP_FAILED`, or if layers mostly cancel.
     """
     x, mask = checks.as_images(images, observed)
     if schedule not in ("fast", "paper"):
@@ -196,7 +196,7 @@ class Parts(NamedTuple):
 
 
 def decompose(layers: Layers, images: ArrayLike, *, observed: ArrayLike | None = None) -> Parts:
-    """The `shared` part of `images`, each subject's `own` part, and the `rest`, each in their shape.
+    """The `shared` part of `images`, each subject's `own` part, and the `rest`, in that shape.
 
     Args:
         layers: Of these subjects, from `fit` or `encode`, with any kind of individual layer.

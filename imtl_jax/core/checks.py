@@ -62,6 +62,13 @@ def as_constraint(constraint: Any, sizes: Sequence[int] = ()) -> Constraint:
     return constraint
 
 
+def as_switch(individual: Any, user: str) -> bool:
+    """`individual`, for a `user` that knows only the paper's layer."""
+    if isinstance(found := as_individual(individual), Individual):
+        raise ValueError(f"{user} goes only with individual=True or False")
+    return found
+
+
 def as_individual(
     individual: Any, constraint: Any = None, schedule: str = "fast"
 ) -> bool | Individual:
@@ -78,7 +85,8 @@ def as_individual(
             else ""
         )
         raise ValueError(
-            f"individual must be True, False, Sparse(), LowRank(k) or an Individual, not {individual!r}{hint}"
+            f"individual must be True, False, Sparse(), LowRank(k) or an Individual, not "
+            f"{individual!r}{hint}"
         )
     return bool(individual)
 
@@ -98,8 +106,10 @@ def as_images(images: Any, observed: Any) -> tuple[jax.Array, jax.Array | None]:
             images = images.astype(dtype)
     if observed is not None:
         traced = isinstance(observed, jax.core.Tracer)  # Then its values cannot be checked.
-        observed = observed if isinstance(observed, jax.Array) else np.asarray(observed)
-        observed = observed.astype(bool) if traced else as_mask(observed)
+        if isinstance(observed, jax.Array) and (traced or observed.dtype == bool):
+            observed = observed.astype(bool)
+        else:
+            observed = as_mask(np.asarray(observed))
         check_mask_shape(observed.shape, images.shape)
         check_observed(observed)
     return images, observed
@@ -155,8 +165,8 @@ def as_layers(layers: Layers, images: jax.Array) -> Layers:
         counts = {len(x) for x in jax.tree.leaves((layers.weights, layers.individual))}
         if counts != {len(images)}:
             raise ValueError(
-                f"the layers are of {min(counts)} subjects, but there are {len(images)} images. For "
-                "other subjects' layers, use encode."
+                f"the layers are of {min(counts)} subjects, but there are {len(images)} images. "
+                "For other subjects' layers, use encode."
             )
         return Layers(jnp.asarray(layers.weights, images.dtype), bases, layers.individual)
     rows = [jnp.asarray(x, images.dtype) for x in (layers.weights, *layers.individual)]

@@ -28,9 +28,7 @@ from imtl_jax.core.subjects import (
 
 _STRIP_ENTRIES = 2**19
 _BLOCK_ENTRIES = 2**21  # of the modalities' sum, in one block of subjects
-_MOST_BLOCKS = (
-    16  # Of a kind's subjects. Each block reads the layers' images and adds to their slope.
-)
+_MOST_BLOCKS = 16  # In `over_subjects`, where each block also reads and adds to R images.
 
 Strip = Callable[[jax.Array, int], jax.Array]  # (an array, its axis of rows) -> the strip's rows
 Fill = Layers | jax.Array  # What stands in for unobserved pixels: layers, or a level `(N, M)`.

@@ -57,7 +57,8 @@ def choose_rank(
         images: `(N, M, p_1, ..., p_D)`, of two or more subjects.
         ranks: The candidates.
         starts: For each rank. A poor local minimum would make the next rank look needed.
-        penalty, individual, constraint, observed: As in `fit`.
+        individual: True or False, as in `fit`.
+        penalty, constraint, observed: As in `fit`.
     """
     x, mask = checks.as_images(images, observed)
     if not isinstance(ranks, Iterable):
@@ -65,7 +66,8 @@ def choose_rank(
     tried = np.array(sorted({checks.check_count("each rank", rank) for rank in ranks}), np.int32)
     if not len(tried) or len(x) < 2:
         raise ValueError("choose_rank needs at least one rank and two subjects")
-    model = Structure(bool(individual), checks.as_constraint(constraint, x.shape[2:]), masked=True)
+    individual = checks.as_switch(individual, "choose_rank")
+    model = Structure(individual, checks.as_constraint(constraint, x.shape[2:]), masked=True)
     given = (key, x, mask, tried, checks.as_scalar("penalty", penalty, x.dtype))
     options = {"top": int(tried[-1]), "starts": checks.check_count("starts", starts)}
     found = following(x, _held_out_errors, *given, model=model, **options)

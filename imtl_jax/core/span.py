@@ -20,10 +20,11 @@ from jax.flatten_util import ravel_pytree
 from imtl_jax.core.individual import Individual, IndividualLayers, Parameters
 from imtl_jax.core.layers import Factors, Layers, basis_energy, basis_grams, population
 from imtl_jax.core.linear import gram_inverse
-from imtl_jax.core.numerics import einsum, epsilon, flat, where
+from imtl_jax.core.numerics import einsum, epsilon, flat, power, where
 from imtl_jax.core.subjects import project, spread
 
-RIDGE = 1e-3  # ρ. It makes large layers that cancel each other dear.
+_RIDGE = 1e-3  # ρ at its largest. It makes large layers that cancel each other dear.
+_LEAST_CONTRAST = 0.03  # The share of variance in an image's energy, below which ρ falls with it.
 _STEPS_FROM_NEW = 4  # In an iteration at λ ≠ 1, for a kind that restarts.
 _MOST_TERMS = 5000
 
@@ -33,11 +34,12 @@ class Span(NamedTuple):
 
     bases: Factors
     observed: jax.Array | None  # (n, M) or the images' shape
-    gram: jax.Array  # (1 or n, R, R) BᵀB + ρD
+    rho: jax.Array  # (n,)
+    gram: jax.Array  # (n, R, R) BᵀB + ρD
     inverse: jax.Array
 
     @classmethod
-    def of(cls, bases: Factors, observed: jax.Array | None) -> "Span":
+    def of(cls, bases: Factors, images: jax.Array, observed: jax.Array | None) -> "Span":
         if observed is None:
             gram = basis_grams(bases).sum(axis=0, keepdims=True)
         elif observed.ndim == 2:
@@ -48,8 +50,9 @@ class Span(NamedTuple):
             for pairs in reversed(leading):
                 gram = einsum("nm...prq,mprq->nm...rq", gram, pairs)
             gram = gram.sum(axis=1)
-        gram += RIDGE * jnp.diag(basis_energy(bases).sum(axis=0))[None]
-        return cls(bases, observed, gram, gram_inverse(gram))
+        rho = _rho(images, observed)
+        gram += rho[:, None, None] * jnp.diag(basis_energy(bases).sum(axis=0))[None]
+        return cls(bases, observed, rho, gram, gram_inverse(gram))
 
     def masked(self, images: jax.Array) -> jax.Array:
         return images if self.observed is None else where(self.observed, images, 0)
@@ -68,7 +71,21 @@ class Span(NamedTuple):
         return jnp.sum(coordinates * _times(self.gram, coordinates), axis=1)
 
     def ridge(self, weights: jax.Array) -> jax.Array:  # (n,)
-        return RIDGE * einsum("nr,r->n", weights**2, basis_energy(self.bases).sum(axis=0))
+        return self.rho * einsum("nr,r->n", weights**2, basis_energy(self.bases).sum(axis=0))
+
+
+def _rho(images: jax.Array, observed: jax.Array | None) -> jax.Array:  # (n,)
+    """Smaller on a high baseline, or it would pay to make every layer a copy of that."""
+    seen, space = _seen(images, observed), range(2, images.ndim)
+    pixels, counts = jnp.where(seen, images, 0), seen.sum(space, images.dtype, keepdims=True)
+    mean = pixels.sum(space, keepdims=True) * power(counts, -1)
+    varying = flat(jnp.where(seen, pixels - mean, 0) ** 2).sum(axis=1)
+    whole = varying + flat(counts * mean**2).sum(axis=1)
+    return _RIDGE * jnp.minimum(varying * power(whole, -1) / _LEAST_CONTRAST, 1)
+
+
+def _seen(images: jax.Array, observed: jax.Array | None) -> jax.Array:
+    return jnp.broadcast_to(True if observed is None else spread(observed, images), images.shape)
 
 
 class Problem(NamedTuple):
@@ -83,7 +100,7 @@ class Problem(NamedTuple):
     def of(
         cls, bases: Factors, images: jax.Array, observed: jax.Array | None, penalty: jax.Array
     ) -> "Problem":
-        span = Span.of(bases, observed)
+        span = Span.of(bases, images, observed)
         coordinates = span.coordinates(images := span.masked(images))
         return cls(span, coordinates, images - span.images(coordinates), penalty)
 
@@ -96,10 +113,7 @@ class Solution(NamedTuple):
 
 def started(kind: Individual, problem: Problem, again: bool = False) -> Parameters:
     """The kind's start, or `again` its restart, and one step at λ = 1."""
-    residual, observed = problem.residual, problem.span.observed
-    seen = jnp.broadcast_to(
-        True if observed is None else spread(observed, residual), residual.shape
-    )
+    residual, seen = problem.residual, _seen(problem.residual, problem.span.observed)
     parameters = jax.vmap(kind.restart if again and kind.restart else kind.start)(residual, seen)
     if (shape := jax.eval_shape(jax.vmap(kind.image), parameters).shape) != residual.shape:
         raise ValueError(
@@ -153,7 +167,7 @@ def loss(
     layers: Layers, images: jax.Array, observed: jax.Array | None, penalty: jax.Array
 ) -> jax.Array:
     """The objective, at any weights."""
-    span, individual = Span.of(layers.bases, observed), layers.individual
+    span, individual = Span.of(layers.bases, images, observed), layers.individual
     assert isinstance(individual, IndividualLayers)
     own = span.masked(individual.images())
     error = jnp.sum((span.masked(images) - span.images(layers.weights) - own) ** 2)
@@ -247,7 +261,7 @@ def _tangents(kind: Individual, primals: tuple, tangents: tuple) -> tuple[Parame
 
 
 def _richardson(matrix: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
-    """Solves `matrix(x) = b` by adding what is left, which converges as the steps themselves did."""
+    """Solves `matrix(x) = b` by adding what is left, which converges as the steps did."""
     enough = epsilon(b) ** 0.75 * jnp.abs(b).max()
 
     def add(carry: tuple) -> tuple[Any, ...]:
@@ -261,5 +275,5 @@ def _richardson(matrix: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.A
 
 
 def _times(matrices: jax.Array, rows: jax.Array) -> jax.Array:
-    """`(1 or n, R, R)` times `(n, R)`."""
+    """`(n, R, R)` times `(n, R)`."""
     return jnp.sum(matrices * rows[:, None], axis=2)

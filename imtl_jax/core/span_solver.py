@@ -67,7 +67,7 @@ def step(cohort: Cohort, state: State, penalty: jax.Array, tol: jax.Array) -> St
 
 
 def finish(cohort: Cohort, state: State, penalty: jax.Array, keep: bool = True) -> FitResult:
-    """Encodes each subject to convergence. Unless told to `keep` them, it drops their own layers."""
+    """Encodes each subject to convergence. Their own layers are dropped unless `keep`."""
     own, bases = _own(state), _canonical(state.layers).bases
     (weights, parameters), objective = cohort.visit(
         _settle_rows, own.parameters, bases, penalty, kind=own.kind, keep=keep
@@ -118,8 +118,8 @@ def _judge(state: State, measured: Layers, sums: _Sums, anew: jax.Array, tol: ja
     back = _choose(pushed, plain, halved)
     trial = Proposal(_choose(taken, onward, back), _choose(taken, proposal, back), streak, calm)
     state = state._replace(layers=_choose(taken, measured, state.layers), trial=trial)
-    # A step with momentum can stand still by overshooting, which proves nothing.
-    done = still & ~pushed | (calm >= _PATIENCE) | (streak <= -_MOST_FAILURES)
+    # One step can stand still by overshooting, above all with momentum, which proves nothing.
+    done = still & ~pushed & (calm > 1) | (calm >= _PATIENCE) | (streak <= -_MOST_FAILURES)
     state = stopping.record(state, before, after)
     return state._replace(measured=after, settled=done, broken=~jnp.isfinite(sums.objective))
 
@@ -177,7 +177,7 @@ def _slopes(problem: span.Problem, found: span.Solution, counts: jax.Array) -> _
     """Minus half the objective's gradient in the layers' images B, for the subjects that count.
 
     With w the weights, v the coordinates of S and `c = w + λv`, it is the sum over subjects of
-    `r wᵀ - (S - Bv) cᵀ - ρ B diag(w² - λv²)`. The terms in B need no pass, unless pixels are masked.
+    `r wᵀ - (S - Bv) cᵀ - ρ B diag(w² - λv²)`. Its terms in B need no pass, but for masks.
     """
     observed, penalty = problem.span.observed, problem.penalty
     w, v = (
@@ -193,7 +193,7 @@ def _slopes(problem: span.Problem, found: span.Solution, counts: jax.Array) -> _
         return einsum("nmr,nq->mrq", present[:, :, None] * a[:, None], b)
 
     def ridged(squares: jax.Array) -> jax.Array:
-        return span.RIDGE * jnp.diag(squares.sum(axis=0))[None]
+        return jnp.diag(einsum("n,nr->r", problem.span.rho, squares))[None]
 
     correction = (0 if by_pixel else 1) * crossed(v, c) - ridged(w**2 - penalty * v**2)
     gram = crossed(w, w) + penalty * crossed(v, v) + ridged(w**2 + penalty * v**2)

@@ -125,7 +125,7 @@ def start_individual(layers: Layers, batch: Observations, constraint: Constraint
 
 
 def leading_term(tensors: jax.Array, constraint: Constraint = None) -> tuple[Factors, jax.Array]:
-    """Nearly the best outer product for each of `(n, p_1, ..., p_D)`: unit factors, and its size."""
+    """Nearly the best outer product for each of `(n, p_1, ..., p_D)`: unit factors and a size."""
     return _rank_one(tensors, _strongest_fibre(nearest(constraint, tensors)), constraint)
 
 

@@ -72,7 +72,7 @@ class State(NamedTuple):
 
     `layers` are not yet in canonical form. `history` has the objective after each of the
     `iterations`, and `penalty` is the last step's. `damping`, `measured`, `settled`, `broken`,
-    `risen` and `model` are the solver's own bookkeeping.
+    `risen`, `trial` and `model` are the solver's own bookkeeping.
     """
 
     layers: Layers  # not in canonical form

@@ -60,7 +60,7 @@ def stability(
         images: As in `fit`.
         observed: As in `fit`.
         repeats: How many refits of each kind.
-        **options: Others of `fit`, such as `rank` and `individual`.
+        options: Others of `fit`, such as `rank` and `individual`.
 
     Returns:
         The cosines `by_seed` and `by_subjects` `(repeats, R)`, the shares `span_by_seed` and

@@ -32,7 +32,7 @@ def _no_mask(_: int) -> Mask:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Images:
-    """The fields from `names` to `headers` have a row for each subject. Methods give new `Images`."""
+    """The fields from `names` to `headers` have a row for each subject. Methods give copies."""
 
     names: np.ndarray  # (N,) what messages call each subject
     shapes: np.ndarray  # (N, D)

@@ -118,7 +118,7 @@ class Regions:
 
     @functools.cached_property
     def _level(self) -> _Level:
-        """The smallest that is large enough. With a mask the largest, as others mix its pixels in."""
+        """The smallest that is large enough. With a mask the largest, as others blur its edge."""
         each = self.levels.each[: None if self.mask is None else 1]
         wanted = np.minimum(self.size, each[0].shape[1:])
         enough = [v for v in each if (wanted <= np.multiply(v.shape[1:], SAME)).all()]

@@ -68,6 +68,8 @@ class Options(NamedTuple):
         """Each pair of a rank and a penalty to try; unless `tuned`, just the one that is given."""
         advice, bases, seed = family(self.families()[0]).advice, self.given_bases(), self._seed()
         ranks, penalties = [self.rank], [self.penalty]
+        if self.supervision == "joint":
+            checks.as_switch(self.individual, "joint supervision")
         if tuned:
             ranks = _choices("rank", self.rank, advice.ranks)
             penalties = _choices(

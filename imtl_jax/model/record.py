@@ -63,9 +63,10 @@ class Model(NamedTuple):
 
     def __str__(self) -> str:
         families = ", ".join(map(family_name, self.extractor.keys))
-        supervision = self.options.supervision
+        supervision, kind = self.options.supervision, self.extractor.individual
         return (
             f"rank {self.extractor.bases[0].shape[-1]}, penalty {self.extractor.penalty:g}, "
             f"{sum(self.extractor.widths()):,} features ({families})"
+            + ("" if isinstance(kind, bool) else f", {type(kind).__name__} individual layers")
             + (f", {supervision} supervision" if supervision else "")
         )

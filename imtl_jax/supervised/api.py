@@ -52,7 +52,7 @@ def fit_supervised(
         observed: As in `fit`.
         observed_val: The same for the validation images.
         penalty: As in `fit`. Only "joint" encodes individual layers, and so reads it.
-        individual: As in `fit`. False makes "joint" a supervised CP decomposition.
+        individual: True or False. False makes "joint" a supervised CP decomposition.
         trade_off: The weight of the decomposition's objective beside the prediction loss, in units
             of the squared error that `bases` leave: 10 for "joint", 0 for "hierarchical". "sdr"
             trains no bases, and takes none.
@@ -70,7 +70,7 @@ def fit_supervised(
     check_variant("variant", variant)
     if classes is not None and checks.check_count("classes", classes) < 2:
         raise ValueError("classes must be at least 2, or None for a response")
-    chosen = VARIANTS[variant]
+    chosen, individual = VARIANTS[variant], checks.as_switch(individual, "fit_supervised")
     if trade_off is not None and "bases" not in chosen.learns:
         raise ValueError(f"the {variant} variant trains no bases, so it takes no trade_off")
     if not isinstance(optimiser, optax.GradientTransformation | None):

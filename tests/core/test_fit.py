@@ -138,6 +138,7 @@ def test_images_that_add_up_to_zero_lose_no_layer():
     )
 
 
+@pytest.mark.filterwarnings("ignore:the shared layers mostly cancel")
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 1, 5), (3, 1, 2, 2, 2, 3)])
 def test_odd_shapes_and_a_rank_above_every_size(shape):
     images = np.random.default_rng(0).normal(size=shape).astype(np.float32)

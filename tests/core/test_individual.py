@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import imtl_jax as imtl
-from imtl_jax.core import passes, span
+from imtl_jax.core import passes
 
 KEY = jax.random.key(0)
 SHAPE, RANK = (20, 4, 24, 24), 2
@@ -39,7 +39,7 @@ def dense_objective(layers, images, penalty, observed):
     seen = np.ones(SHAPE[:2], bool) if observed is None else observed
     seen = np.broadcast_to(seen.reshape(seen.shape + (1,) * (4 - seen.ndim)), SHAPE)
     whole = np.einsum("mpr,mqr->mpqr", *map(np.asarray, layers.bases))
-    ridge, total = span.RIDGE * np.diag((whole**2).sum(axis=(0, 1, 2))), 0.0
+    ridge, total = 1e-3 * np.diag((whole**2).sum(axis=(0, 1, 2))), 0.0
     owns, weights = np.asarray(layers.individual.images()), np.asarray(layers.weights)
     for x, own, w, at in zip(images, owns, weights, seen, strict=True):
         b, s = whole[at], own[at]
@@ -85,6 +85,28 @@ def test_sparse_needs_no_common_unit():
     layers = imtl.fit(KEY, images, rank=RANK, individual=SPARSE).layers
     found, spots = np.asarray(layers.individual.parameters.heights).any(axis=1), own.any(axis=1)
     assert found[spots].mean() > 0.98 and spots[found].mean() > 0.9
+
+
+@both_kinds
+def test_a_high_baseline_takes_one_layer_and_leaves_the_others(kind):
+    images, shared, _ = planted(kind)
+    images += np.float32(300)
+    parts = imtl.decompose(imtl.fit(KEY, images, rank=RANK + 1, individual=kind).layers, images)
+    assert dense.relative_error(parts.shared - np.float32(300), shared) < 0.1
+
+
+def test_what_knows_only_the_papers_layer_refuses_another():
+    images, labels = planted(SPARSE)[0], np.arange(20) % 2
+    layers = imtl.fit(KEY, images, rank=RANK, individual=SPARSE).layers
+    given = {"validation": (images, labels), "variant": "joint", "classes": 2}
+    for call in (
+        lambda: imtl.choose_rank(KEY, images, individual=SPARSE),
+        lambda: imtl.blocks.weights_block(layers, images),
+        lambda: imtl.fit_supervised(KEY, layers.bases, images, labels, individual=SPARSE, **given),
+        lambda: imtl.IMTLClassifier(individual=SPARSE, supervision="joint").fit(images, labels),
+    ):
+        with pytest.raises(ValueError, match="only with individual=True or False"):
+            call()
 
 
 def test_hot_pixels_leave_the_shared_layers_alone():
