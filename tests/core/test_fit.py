@@ -112,6 +112,7 @@ def test_a_large_offset_neither_spoils_the_objective_nor_ends_the_fit():
     assert result.objective == pytest.approx(wide, rel=3e-3)
 
 
+@pytest.mark.filterwarnings("ignore:the shared layers mostly cancel")  # Spare layers are arbitrary.
 @pytest.mark.parametrize("case", ["ones", "zeros", "blank subject", "constant modality"])
 def test_degenerate_images_are_reconstructed(case):
     truth, images = dense.planted(0, SHAPE, 2)
