@@ -1,9 +1,9 @@
 """Subjects' layers on fixed bases, for an `Individual` kind. docs/method.md derives all this.
 
-With B the shared layers' images where a subject is observed, D their squared lengths, and
-`P = B (BᵀB + ρD)⁻¹ Bᵀ` the projection on their span, a subject's objective is
+With B the shared layers' images where a subject is observed, G their squared lengths, and
+`P = B (BᵀB + ρG)⁻¹ Bᵀ` the projection on their span, a subject's objective is
 
-    ‖X - Bw - S‖² + ρ wᵀDw + λ SᵀPS + cost(S).
+    ‖X - Bw - S‖² + ρ wᵀGw + λ SᵀPS + cost(S).
 
 At the best weights it is `‖r - S‖² + (λ - 1) SᵀPS + cost(S)` and a constant, with `r = (1 - P) X`.
 So at λ = 1 the kind has only to explain r.
@@ -35,7 +35,7 @@ class Span(NamedTuple):
     bases: Factors
     observed: jax.Array | None  # (n, M) or the images' shape
     rho: jax.Array  # (n,)
-    gram: jax.Array  # (n, R, R) BᵀB + ρD
+    gram: jax.Array  # (n, R, R) BᵀB + ρG
     inverse: jax.Array
 
     @classmethod
@@ -58,7 +58,7 @@ class Span(NamedTuple):
         return images if self.observed is None else where(self.observed, images, 0)
 
     def coordinates(self, images: jax.Array) -> jax.Array:  # (n, R)
-        """`(BᵀB + ρD)⁻¹ BᵀX`, of images that are zero where unobserved."""
+        """`(BᵀB + ρG)⁻¹ BᵀX`, of images that are zero where unobserved."""
         projected = project(images, self.bases)
         first = _times(self.inverse, projected)  # The second step undoes that inverse's own ridge.
         return first + _times(self.inverse, projected - _times(self.gram, first))
@@ -76,7 +76,7 @@ class Span(NamedTuple):
 
 def _rho(images: jax.Array, observed: jax.Array | None) -> jax.Array:  # (n,)
     """Smaller on a high baseline, or it would pay to make every layer a copy of that."""
-    seen, space = _seen(images, observed), range(2, images.ndim)
+    seen, space = seen_pixels(images, observed), range(2, images.ndim)
     pixels, counts = jnp.where(seen, images, 0), seen.sum(space, images.dtype, keepdims=True)
     mean = pixels.sum(space, keepdims=True) * power(counts, -1)
     varying = flat(jnp.where(seen, pixels - mean, 0) ** 2).sum(axis=1)
@@ -84,7 +84,7 @@ def _rho(images: jax.Array, observed: jax.Array | None) -> jax.Array:  # (n,)
     return _RIDGE * jnp.minimum(varying * power(whole, -1) / _LEAST_CONTRAST, 1)
 
 
-def _seen(images: jax.Array, observed: jax.Array | None) -> jax.Array:
+def seen_pixels(images: jax.Array, observed: jax.Array | None) -> jax.Array:
     return jnp.broadcast_to(True if observed is None else spread(observed, images), images.shape)
 
 
@@ -113,7 +113,7 @@ class Solution(NamedTuple):
 
 def started(kind: Individual, problem: Problem, again: bool = False) -> Parameters:
     """The kind's start, or `again` its restart, and one step at λ = 1."""
-    residual, seen = problem.residual, _seen(problem.residual, problem.span.observed)
+    residual, seen = problem.residual, seen_pixels(problem.residual, problem.span.observed)
     parameters = jax.vmap(kind.restart if again and kind.restart else kind.start)(residual, seen)
     if (shape := jax.eval_shape(jax.vmap(kind.image), parameters).shape) != residual.shape:
         raise ValueError(
@@ -126,6 +126,15 @@ def started(kind: Individual, problem: Problem, again: bool = False) -> Paramete
 def improved(kind: Individual, problem: Problem, parameters: Parameters) -> Parameters:
     """One step, which does not raise any subject's objective."""
     return _step(kind, problem, parameters, problem.penalty)
+
+
+def _quickly_improved(kind: Individual, problem: Problem, parameters: Parameters) -> Parameters:
+    """`improved`, without its projection at λ = 1. So it has no gradient in λ there."""
+    return jax.lax.cond(
+        problem.penalty == 1,
+        lambda: _step(kind, problem, parameters, None),
+        lambda: improved(kind, problem, parameters),
+    )
 
 
 def _step(
@@ -144,14 +153,10 @@ def _step(
 
 def advanced(kind: Individual, problem: Problem, parameters: Parameters | None) -> Parameters:
     """An iteration's worth of work on the subjects' layers, or without any on new ones."""
-    exact = problem.penalty == 1
-    if parameters is None:
-        first, more = started(kind, problem, again=True), jnp.where(exact, 0, _STEPS_FROM_NEW)
-    else:
-        first = jax.lax.cond(
-            exact, lambda: _step(kind, problem, parameters, None), lambda: parameters
-        )
-        more = jnp.where(exact, 0, 1)
+    if parameters is not None:
+        return _quickly_improved(kind, problem, parameters)
+    more = jnp.where(problem.penalty == 1, 0, _STEPS_FROM_NEW)
+    first = started(kind, problem, again=True)
     return jax.lax.fori_loop(0, more, lambda _, each: improved(kind, problem, each), first)
 
 
@@ -194,11 +199,7 @@ def settled(
 
     def step(carry: tuple) -> tuple:
         old, moving, converged, steps = carry
-        new = jax.lax.cond(
-            problem.penalty == 1,
-            lambda: _step(kind, problem, old, None),
-            lambda: improved(kind, problem, old),
-        )
+        new = _quickly_improved(kind, problem, old)
         change, size = (
             jnp.sum(flat(problem.span.masked(x)) ** 2, 1)
             for x in (images(new) - images(old), images(new))

@@ -24,7 +24,7 @@ from imtl_jax.core.numerics import einsum, epsilon, power, where
 from imtl_jax.core.passes import over_subjects
 from imtl_jax.core.starts import start_bases
 from imtl_jax.core.state import FitResult, Proposal, State, Structure, first_state
-from imtl_jax.core.subjects import Observations, pool, prepare, seen
+from imtl_jax.core.subjects import Observations, pool, prepare
 
 T = TypeVar("T")
 
@@ -90,7 +90,7 @@ def _canonical(layers: Layers) -> Layers:
 @program
 def _result(state: State, layers: Layers, objective: jax.Array, penalty: jax.Array) -> FitResult:
     state = stopping.at_penalty(state, penalty)
-    return stopping.result(state, Layers(*canonical_bases(layers), layers.individual), objective)
+    return stopping.result(state, _canonical(layers), objective)
 
 
 @program
@@ -246,8 +246,8 @@ class _Clipped:
 
 
 def _visit_clipped(batch: Observations, *given: Any, inner: Visitor, **options: Any) -> Any:
-    images, mask, space = batch.images, seen(batch), range(2, batch.images.ndim)
-    counted = jnp.broadcast_to(True if mask is None else mask, images.shape)
+    images, space = batch.images, range(2, batch.images.ndim)
+    counted = span.seen_pixels(images, _observed(batch))
     share = power(counted.sum(space, images.dtype, keepdims=True), -1)
 
     def mean(values: jax.Array) -> jax.Array:

@@ -87,10 +87,7 @@ class _PixelSummaryModel(BaseEstimator):
         images, y, groups, bags = self._whole_images(study), study.labels, study.groups, study.bags
         y_val, new = X_val.labels if y_val is None and isinstance(X_val, Study) else y_val, None
         self.image_shape_ = (images.present.shape[1], *images.shapes.max(axis=0).tolist())
-        self.modalities_, self._any_size = (
-            images.modalities,
-            bool(np.ptp(images.shapes, axis=0).any()),
-        )
+        self.modalities_, self._any_size = images.modalities, images.differ_in_size
         if has_validation(X_val, y_val, observed_val):
             if bags is not None:
                 raise ValueError("bags are tuned by folds, so they take no validation set")

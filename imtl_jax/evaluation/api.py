@@ -220,7 +220,7 @@ def _opened(
             zip(columns, (whole.labels, whole.groups, whole.bags, whole.batch), strict=True)
         )
         # A fold may happen to train on one size only, and must not then refuse the others.
-        varied = whole.images.from_files or bool(np.ptp(whole.images.shapes, axis=0).any())
+        varied = whole.images.from_files or whole.images.differ_in_size
         images = dataclasses.replace(whole.images, from_files=varied)
         study, given = (
             Study(images, recipe=whole.recipe),

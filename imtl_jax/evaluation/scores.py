@@ -30,7 +30,7 @@ class Score(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """Scores any held_out of the same N subjects, on the same resamplings of whole groups."""
+    """Scores any predictions of the same N subjects, on the same resamplings of whole groups."""
 
     task: Task
     labels: np.ndarray  # (N,)

@@ -57,7 +57,7 @@ def with_observed(images: Images, observed: Any) -> Images:
         present = images.present & checks.as_mask(np.asarray(observed[:]))
         return dataclasses.replace(images, present=present, surveyed={})
     count, whole = images.present.shape[1], len(getattr(observed, "shape", ())) > 1
-    if whole and not images.from_files and not np.ptp(images.shapes, axis=0).any():
+    if whole and not images.from_files and not images.differ_in_size:
         checks.check_mask_shape(observed.shape, images.shape)
     if getattr(observed, "ndim", 1) == 0 or len(observed) != len(images):
         raise ValueError(f"observed must have a row for each of {len(images)} subjects")

@@ -1,7 +1,6 @@
 """A table's image files as `Images`. Each is read at once, so a bad one is named early."""
 
 import collections
-import os
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -15,7 +14,7 @@ from imtl_jax.images.decoding import Header, decode
 from imtl_jax.images.images import Images, Mask, Pixels, take_channels
 from imtl_jax.notes import Faults, option, some, warn
 from imtl_jax.tables.reading import Reading
-from imtl_jax.tables.table import SubjectFiles, Table, files_of
+from imtl_jax.tables.table import SubjectFiles, Table, files_of, first_file
 
 T = TypeVar("T")
 
@@ -27,7 +26,9 @@ def open_files(table: Table, reading: Reading, cache: Cache, faults: Faults) -> 
     entries = table.files
     if not len(entries):
         raise ValueError("there are no image files")
-    names = [_first_file(entry, n) for n, entry in enumerate(entries)]
+    names = list(map(first_file, entries))
+    if "" in names:
+        raise ValueError(f"subject {names.index('')} has no image of any modality")
     errors: dict[int, OSError | ValueError] = {}
 
     def attempt(function: Callable[[int], T], subjects: Iterable[int]) -> dict[int, T]:
@@ -130,9 +131,3 @@ def _with_the_next(
     also = ", ".join(next((name for name in each if name in text), each[0]) for each, text in files)
     more = ", and perhaps more" if len(errors) >= _ERRORS_SHOWN else ""
     return type(first)(f"{first} (also at fault: {also}{more})")
-
-
-def _first_file(entry: SubjectFiles, n: int) -> str:
-    for file in filter(None, files_of(entry)):
-        return os.fspath(file)
-    raise ValueError(f"subject {n} has no image of any modality")

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from imtl_jax.images.files import open_files
 from imtl_jax.images.images import Images
 from imtl_jax.notes import Faults, some
 from imtl_jax.tables.reading import Reading
-from imtl_jax.tables.table import SubjectFiles, Table, files_of
+from imtl_jax.tables.table import SubjectFiles, Table, first_file
 
 
 class ImageFiles:
@@ -47,7 +46,7 @@ class ImageFiles:
     def _set_files(
         self, paths: Sequence[SubjectFiles], axes: str | None, variable: str | None, pickled: dict
     ) -> None:
-        names = [os.fspath(next(filter(None, files_of(entry)), "")) for entry in paths]
+        names = list(map(first_file, paths))
         self.table, self.cache = Table(names, list(paths)), Cache()
         # Indexing does not align a subject's files, and grey saved as RGB stays three channels.
         self.reading = Reading(axes, variable, align=False, keep_colour=True, spaced=False)

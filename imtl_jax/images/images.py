@@ -59,6 +59,10 @@ class Images:
         return (*self.present.shape, *self.shapes[0].tolist())
 
     @property
+    def differ_in_size(self) -> bool:
+        return bool(np.ptp(self.shapes, axis=0).any())
+
+    @property
     def mask_shape(self) -> tuple[int, ...] | None:
         """That of one subject's mask in a `batch`."""
         if self.has_masks:

@@ -104,7 +104,7 @@ def _untrained(
     count, shape = images.present.shape[1], None
     if bases is not None:
         shape = tuple(basis.shape[1] for basis in bases)
-        varied = options.resize != "auto" or bool(np.ptp(images.shapes, axis=0).any())
+        varied = options.resize != "auto" or images.differ_in_size
         check_shape(images, len(bases[0]), Grid.of_shape(shape), varied)
     grid = choose_grid(images, options.resize, shape)
     names = modality_names(images.modalities if modalities is None else modalities, count)

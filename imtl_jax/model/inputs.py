@@ -17,9 +17,10 @@ from imtl_jax.model.options import Options
 from imtl_jax.model.record import Model
 from imtl_jax.notes import Faults, GridWarning, gathered, inform, option, warn
 from imtl_jax.runtime.placement import Placement
+from imtl_jax.study.assembling import check_bags
 from imtl_jax.study.given import ImagesLike, as_study, with_given
 from imtl_jax.study.preparing import prepare
-from imtl_jax.study.reading import check_bags, read
+from imtl_jax.study.reading import read
 from imtl_jax.study.record import Study
 from imtl_jax.tables.reading import Reading
 from imtl_jax.tables.spacing import is_size

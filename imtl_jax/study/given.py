@@ -18,7 +18,7 @@ from imtl_jax.study.record import Study
 from imtl_jax.tables.finding import masks_beside
 from imtl_jax.tables.listed import listed_table, lists_files
 from imtl_jax.tables.reading import Reading
-from imtl_jax.tables.table import files_of
+from imtl_jax.tables.table import first_file
 
 # An array (N, M, p_1, ..., p_D) of any kind, a list of arrays or of files, or a table of paths.
 ImagesLike = Study | ImageFiles | ArrayLike | Sequence[Any]
@@ -65,8 +65,7 @@ def _with_masks(table: Any, reading: Reading, observed: Any) -> Any:
     """A model that was trained under masks looks for them beside the files, if given none."""
     if reading.masks != "use" or table.masks is not None or observed is not None:
         return table
-    firsts = (next(filter(None, files_of(entry)), "") for entry in table.files)
-    return table._replace(masks=masks_beside(list(map(Path, firsts))))
+    return table._replace(masks=masks_beside([Path(first_file(each)) for each in table.files]))
 
 
 def with_given(

@@ -8,7 +8,7 @@ import numpy as np
 
 from imtl_jax.notes import warn
 from imtl_jax.tables.modalities import match_modalities
-from imtl_jax.tables.table import Table, is_mask_name
+from imtl_jax.tables.table import Table, first_file, is_mask_name
 
 
 def lists_files(X: Any) -> bool:
@@ -51,7 +51,7 @@ def listed_table(X: Any, modalities: Sequence[str] | None, count: int | None) ->
     files = [[path(n, column) for column in columns] for n in range(len(rows))]
     named = tuple(modalities or (names[i] for i in columns)) if names and columns[1:] else None
     return Table(
-        [os.fspath(next(filter(None, row), "")) for row in files],
+        list(map(first_file, files)),
         [row if row[1:] else row[0] or row for row in files],
         named,
         masks=None

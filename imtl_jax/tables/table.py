@@ -65,6 +65,11 @@ def files_of(entry: SubjectFiles) -> list[File | None]:
     return [entry] if isinstance(entry, str | os.PathLike) else list(entry)
 
 
+def first_file(entry: SubjectFiles) -> str:
+    """The file that names a subject; empty if it has none."""
+    return os.fspath(next(filter(None, files_of(entry)), ""))
+
+
 def is_mask_name(heading: str) -> bool:
     return bool(re.fullmatch(r"masks?([ _-]?(path|file ?(name)?))?", heading.casefold()))
 

@@ -62,7 +62,8 @@ def test_streaming_from_each_store(tmp_path, store):
                 tifffile.imwrite(path, image, imagej=True, metadata={"axes": "CYX"})
         model = imtl.IMTLTransformer(**OPTIONS, memory=SMALL).fit(source)
         # Files leave less memory for a batch, and another batch size rounds otherwise.
-        np.testing.assert_allclose(model.transform(source), model.transform(X), atol=1e-5)
+        limits = {"rtol": 0, "atol": 1e-5 if store == "files" else 0}
+        np.testing.assert_allclose(model.transform(source), model.transform(X), **limits)
     assert_same_fit(model, imtl.IMTLTransformer(**OPTIONS).fit(X), X)
 
 
